@@ -1,7 +1,7 @@
 """Rules that turn `n` vectors into one: the baselines that the codes are judged against.
 
 Each takes `[n, d]`, leaves it as it is, and returns a new `[d]`. The robust ones withstand NaN and infinity in up to
-`max_adversaries` rows. With more such rows an honest worker has overflowed, so they return NaN for a loss scaler to see.
+`max_adversaries` rows. With more such rows an honest worker has overflowed, so they return NaN, for the loss scaler.
 """
 
 from lightning_draco.coding.aggregators.coordinatewise import mean, median, trimmed_mean
