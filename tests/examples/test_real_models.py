@@ -1,0 +1,46 @@
+"""The examples on real data end with the clean run's bits under attack."""
+
+import pytest
+
+from tests.examples.commands import EXAMPLES, data_folder, printed, python
+
+pytestmark = pytest.mark.slow
+
+
+def test_full_mnist_on_six_ranks(tmp_path):
+    command = [EXAMPLES / "mnist.py", "--data-dir", data_folder("MNIST"), "--devices=6", "--start-method=fork"]
+    clean = python(*command, cwd=tmp_path)
+    attacked = python(*command, "--attack=reversed_gradient", cwd=tmp_path)
+    undefended = python(*command, "--attack=reversed_gradient", "--method=mean", cwd=tmp_path)
+    accuracies = [float(printed("Test accuracy", output)) for output in (clean, attacked, undefended)]
+    print("Test accuracy: clean {}%, attacked {}%, attacked with no defence {}%".format(*accuracies))
+    assert printed("Weights", attacked) == printed("Weights", clean) != printed("Weights", undefended)
+    assert accuracies[1] >= 97
+    assert accuracies[2] < 50
+
+
+def test_lenet_with_the_cyclic_code(tmp_path):
+    options = ["--model=lenet", "--method=cyclic", "--attack=constant", "--max-steps=40", "--global-batch-size=60"]
+    output = python(
+        EXAMPLES / "mnist.py", "--data-dir", data_folder("MNIST"), *options, "--start-method=fork", cwd=tmp_path
+    )
+    assert float(printed("Test accuracy", output)) > 80
+
+
+@pytest.mark.parametrize(
+    ("script", "data_set", "options"),
+    [
+        ("cifar10.py", "cifar-10-batches-bin", ["--batch-size=4", "--learning-rate=0.01"]),
+        ("distilgpt2.py", "rt-polaritydata", ["--batch-size=2", "--max-length=12"]),
+    ],
+    ids=["ResNet-18", "distilgpt2"],
+)
+def test_twenty_steps_are_bit_identical_under_attack(tmp_path, script, data_set, options):
+    command = [EXAMPLES / script, "--data-dir", data_folder(data_set), "--max-steps=20", "--test-batches=2", *options]
+    clean = python(*command, cwd=tmp_path)
+    attacked = python(*command, "--attack=reversed_gradient", cwd=tmp_path)
+    assert printed("Lies caught", clean) == "0"
+    assert printed("Lies caught", attacked) == "20"
+    assert printed("Weights", attacked) == printed("Weights", clean)
+    # A model of NaNs would have the same bits in both runs too.
+    assert "loss=nan" not in attacked
