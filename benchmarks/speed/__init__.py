@@ -1,0 +1,1 @@
+"""What a step costs beside stock DDP's: time, memory and traffic."""

@@ -1,0 +1,160 @@
+"""One timed training job on random data, and its measurements."""
+
+import json
+import tempfile
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.strategies import DDPStrategy
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset
+
+import lightning_draco
+from benchmarks.launch import bare_trainer, run_isolated
+from benchmarks.models import MODELS
+from benchmarks.speed.probe import Probe
+
+TIMEOUT_SECONDS = 600
+WARM_UP_STEPS = 2
+IMAGE_SHAPES = {"MNIST": (1, 28, 28), "CIFAR-10": (3, 32, 32)}
+STRATEGY_OPTIONS: dict[str, dict[str, Any]] = {
+    "peer": {},
+    "server": {"topology": "server"},
+    "cyclic": {"code": "cyclic"},
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    """What to time.
+
+    Attributes:
+        model: A name in ``MODELS``.
+        ranks: How many, over all nodes.
+        steps: How many are measured, after the warm-up.
+        method: "ddp", or a name in ``STRATEGY_OPTIONS``.
+        max_adversaries: How many liars DRACO tolerates.
+        lying: Whether a rank, drawn anew, sends a reversed gradient at every step.
+        batch_size: Samples a rank and step.
+        nodes: How many hosts share the ranks.
+        count_bytes: Whether to count each step's traffic.
+        time_audits: Whether to audit at every step, and time that.
+    """
+
+    model: str
+    ranks: int
+    steps: int
+    method: str = "peer"
+    max_adversaries: int = 1
+    lying: bool = False
+    batch_size: int = 32
+    nodes: int = 1
+    count_bytes: bool = False
+    time_audits: bool = False
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What a job cost.
+
+    Attributes:
+        step_seconds: Each step's time, as the mean over ranks.
+        audit_seconds: Each audit's time, as the mean over ranks.
+        peak_bytes: The largest resident set of any rank.
+        sent: Each rank's bytes sent in a step, as the mean over steps.
+        received: The same for bytes received.
+    """
+
+    step_seconds: np.ndarray
+    audit_seconds: np.ndarray
+    peak_bytes: int
+    sent: np.ndarray
+    received: np.ndarray
+
+
+class _RandomImages(Dataset):
+    """A few random images, repeated so that no job crosses the end of an epoch."""
+
+    def __init__(self, shape: tuple[int, ...], length: int) -> None:
+        self.images = torch.randn(1024, *shape)
+        self.labels = torch.randint(10, (1024,))
+        self.length = length
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        return self.images[index % 1024], self.labels[index % 1024]
+
+
+class _Classifier(pl.LightningModule):
+    def __init__(self, net: nn.Module) -> None:
+        super().__init__()
+        self.net = net
+
+    def training_step(self, batch: list[Tensor]) -> Tensor:
+        return nn.functional.cross_entropy(self.net(batch[0]), batch[1])
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD(self.parameters(), lr=1e-4, momentum=0.9)
+
+
+def _strategy(job: Job) -> Any:
+    options: dict[str, Any] = {"start_method": "fork", "timeout": timedelta(seconds=TIMEOUT_SECONDS)}
+    if job.method == "ddp":
+        return DDPStrategy(**options)
+    if job.time_audits:
+        options["audit_every_n_steps"] = 1
+    return lightning_draco.DracoStrategy(max_adversaries=job.max_adversaries, **STRATEGY_OPTIONS[job.method], **options)
+
+
+def _train(job: Job, folder: Path) -> None:
+    pl.seed_everything(0)
+    build, data = MODELS[job.model]
+    steps = WARM_UP_STEPS + job.steps + 1  # The last one's start ends the last measured step.
+    images = _RandomImages(IMAGE_SHAPES[data], steps * job.ranks * job.batch_size)
+    callbacks: list[pl.Callback] = [Probe(folder, job.count_bytes, job.time_audits)]
+    if job.lying:
+        callbacks.append(lightning_draco.Adversary("reversed_gradient"))
+    trainer = bare_trainer(
+        strategy=_strategy(job),
+        devices=job.ranks // job.nodes,
+        num_nodes=job.nodes,
+        max_steps=steps,
+        callbacks=callbacks,
+    )
+    trainer.fit(_Classifier(build()), DataLoader(images, batch_size=job.batch_size))
+
+
+def run_job(job: Job, folder: Path) -> None:
+    """Run this node's share of the job, whose ranks write their readings into ``folder``."""
+    run_isolated(partial(_train, job, folder), str(job), TIMEOUT_SECONDS)
+
+
+def read_measurement(job: Job, folder: Path) -> Measurement:
+    """Combine the ranks' readings."""
+    ranks = [json.loads((folder / f"{rank}.json").read_text()) for rank in range(job.ranks)]
+
+    def after_warm_up(reading: str) -> np.ndarray:
+        return np.array([rank[reading][WARM_UP_STEPS:] for rank in ranks], dtype=float)
+
+    return Measurement(
+        step_seconds=np.diff(after_warm_up("clock")).mean(0),
+        audit_seconds=after_warm_up("audits")[:, : job.steps].mean(0),
+        peak_bytes=max(rank["peak_bytes"] for rank in ranks),
+        sent=np.diff(after_warm_up("sent")).sum(1) / job.steps,
+        received=np.diff(after_warm_up("received")).sum(1) / job.steps,
+    )
+
+
+def measure(job: Job) -> Measurement:
+    """Run the job on this machine."""
+    with tempfile.TemporaryDirectory() as folder:
+        run_job(job, Path(folder))
+        return read_measurement(job, Path(folder))

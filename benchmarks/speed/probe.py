@@ -1,0 +1,73 @@
+"""Measure a rank from inside: the time and the bytes of each step, and its peak memory."""
+
+import contextlib
+import json
+import os
+import resource
+import socket
+import struct
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+
+# Where Linux's `struct tcp_info` keeps `tcpi_bytes_acked` and `tcpi_bytes_received`.
+_TCP_COUNTERS = struct.Struct("=120xQQ")
+
+
+def tcp_bytes() -> tuple[int, int]:
+    """Return the bytes sent and received on this process's open TCP connections, as Linux counted them."""
+    sent = received = 0
+    for descriptor in os.listdir("/proc/self/fd"):
+        with contextlib.suppress(OSError):  # Not every descriptor is a TCP socket.
+            if not os.readlink(f"/proc/self/fd/{descriptor}").startswith("socket:"):
+                continue
+            with socket.fromfd(int(descriptor), socket.AF_INET, socket.SOCK_STREAM) as connection:
+                info = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_COUNTERS.size)
+            acknowledged, arrived = _TCP_COUNTERS.unpack(info)
+            sent += acknowledged
+            received += arrived
+    return sent, received
+
+
+class Probe(pl.Callback):
+    """Reads the clock as each step starts, so that a step's time leaves nothing out, and writes one file a rank.
+
+    Args:
+        folder: Where ``<rank>.json`` goes.
+        count_bytes: Also read the byte counters, which takes time.
+        time_audits: Also time the strategy's audits.
+    """
+
+    def __init__(self, folder: Path, count_bytes: bool, time_audits: bool) -> None:
+        self.folder = folder
+        self.count_bytes = count_bytes
+        self.time_audits = time_audits
+        self.readings: dict[str, list[float]] = {"clock": [], "sent": [], "received": [], "audits": []}
+
+    def on_train_start(self, trainer: Any, pl_module: pl.LightningModule) -> None:
+        if not self.time_audits:
+            return
+        auditor = trainer.strategy._auditor
+        audit = auditor.audit
+
+        def timed_audit(*args: Any, **kwargs: Any) -> Any:
+            start = time.perf_counter()
+            result = audit(*args, **kwargs)
+            self.readings["audits"].append(time.perf_counter() - start)
+            return result
+
+        auditor.audit = timed_audit
+
+    def on_train_batch_start(self, *_: Any) -> None:
+        self.readings["clock"].append(time.perf_counter())
+        if self.count_bytes:
+            sent, received = tcp_bytes()
+            self.readings["sent"].append(sent)
+            self.readings["received"].append(received)
+
+    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        (self.folder / f"{trainer.global_rank}.json").write_text(json.dumps({**self.readings, "peak_bytes": peak}))

@@ -1,0 +1,154 @@
+"""The speed benchmarks. Each yields the rows of one table, and its docstring is that table's caption."""
+
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+import lightning_draco
+from benchmarks import cost_model
+from benchmarks.models import count_parameters
+from benchmarks.speed.hosts import measure_on_hosts
+from benchmarks.speed.job import Job, Measurement, measure
+
+Row = dict[str, object]
+
+
+class Unavailable(Exception):
+    """This machine lacks something that a benchmark needs."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the command line chose.
+
+    Attributes:
+        tiny: Shrink every job, to check that the benchmark works. The figures then mean nothing.
+        tools: The folder of the ``hosts-local`` script, if there is one.
+    """
+
+    tiny: bool = False
+    tools: Path | None = None
+
+    def sized(self, job: Job) -> Job:
+        """Return the job, or its tiny stand-in."""
+        if not self.tiny:
+            return job
+        model = {"ResNet-18": "ResNet-18-narrow", "MLP-10M": "LeNet", "MLP-100M": "FC"}.get(job.model, job.model)
+        return replace(job, model=model, steps=2, batch_size=2)
+
+
+def _measure_here(jobs: Sequence[Job]) -> list[Measurement]:
+    return [measure(job) for job in jobs]
+
+
+def _beside_ddp(
+    settings: Settings,
+    job: Job,
+    rounds: int,
+    with_liar: bool = False,
+    measure_all: Callable[[Sequence[Job]], list[Measurement]] = _measure_here,
+) -> Iterator[Row]:
+    """Run DDP and DRACO in turns, so that a drift in the machine's speed hits both, and compare their steps."""
+    job = settings.sized(job)
+    sides = [replace(job, method="ddp"), job, *([replace(job, lying=True)] if with_liar else [])]
+    results = measure_all(sides * (1 if settings.tiny else rounds))
+    by_side = [results[index :: len(sides)] for index in range(len(sides))]
+    seconds = [np.concatenate([result.step_seconds for result in side]) for side in by_side]
+    peaks = [float(np.median([result.peak_bytes for result in side])) / 2**20 for side in by_side]
+    for index in range(1, len(sides)):
+        low, high = np.quantile(seconds[index] / seconds[0], [0.25, 0.75])
+        yield {
+            "model": job.model,
+            "ranks": job.ranks,
+            "liars a step": int(sides[index].lying),
+            "steps": len(seconds[index]),
+            "DDP (ms)": 1e3 * np.median(seconds[0]),
+            "DRACO (ms)": 1e3 * np.median(seconds[index]),
+            "time ratio": np.median(seconds[index]) / np.median(seconds[0]),
+            "lower quartile": low,
+            "upper quartile": high,
+            "DDP peak (MiB)": peaks[0],
+            "DRACO peak (MiB)": peaks[index],
+            "memory ratio": peaks[index] / peaks[0],
+        }
+
+
+def fc(settings: Settings) -> Iterator[Row]:
+    """The FC network's step, with no liar and with a liar at every step."""
+    for ranks in (3, 6):
+        yield from _beside_ddp(settings, Job("FC", ranks, steps=80), rounds=3, with_liar=True)
+
+
+def resnet18(settings: Settings) -> Iterator[Row]:
+    """ResNet-18's step and the peak memory of a rank, with no liar and, on 3 ranks, with a liar at every step."""
+    for ranks in (3, 6):
+        yield from _beside_ddp(settings, Job("ResNet-18", ranks, steps=6), rounds=2, with_liar=ranks == 3)
+
+
+def hosts(settings: Settings) -> Iterator[Row]:
+    """The FC network's step on 3 hosts with 1 Gbit/s links, one rank a host."""
+    if settings.tools is None:
+        raise Unavailable("it needs a hosts-local script: give its folder with --tools or DRACO_TEST_TOOLS")
+    script = settings.tools.resolve() / "hosts-local"
+    job = Job("FC", ranks=3, steps=40, nodes=3)
+    yield from _beside_ddp(settings, job, 2, True, lambda jobs: measure_on_hosts(jobs, script, "1gbit"))
+
+
+def parameters(settings: Settings) -> Iterator[Row]:
+    """Growth with the model, from 1 to 100 million parameters. On 6 ranks, so that both votes and the sum run."""
+    for model, steps, rounds in [("MLP-1M", 40, 2), ("MLP-10M", 10, 2), ("MLP-100M", 4, 1)]:
+        yield from _beside_ddp(settings, Job(model, ranks=6, steps=steps), rounds)
+
+
+def ranks(settings: Settings) -> Iterator[Row]:
+    """Growth with the ranks. They share this machine's cores, so the whole job's work grows with their number."""
+    for count in (3, 9) if settings.tiny else (3, 9, 15, 30):
+        yield from _beside_ddp(settings, Job("FC", count, steps=max(15, 150 // count)), rounds=2)
+
+
+def audit(settings: Settings) -> Iterator[Row]:
+    """The audit's share of training time at the default interval, from a run that audits at every step."""
+    interval = inspect.signature(lightning_draco.DracoStrategy).parameters["audit_every_n_steps"].default
+    job = settings.sized(Job("ResNet-18", ranks=3, steps=6, time_audits=True))
+    result = measure(job)
+    step = np.median(result.step_seconds - result.audit_seconds)
+    low, median, high = np.quantile(result.audit_seconds, [0.25, 0.5, 0.75])
+    yield {
+        "model": job.model,
+        "ranks": job.ranks,
+        "step (ms)": 1e3 * step,
+        "audit (ms)": 1e3 * median,
+        "lower quartile (ms)": 1e3 * low,
+        "upper quartile (ms)": 1e3 * high,
+        "steps between audits": interval,
+        "share (%)": 100 * median / (interval * step + median),
+    }
+
+
+def traffic(settings: Settings) -> Iterator[Row]:
+    """Bytes a step on the ranks' TCP connections, as the kernel counted them, beside the cost model's."""
+    cases = [("ddp", 6, 0), ("peer", 3, 1), ("peer", 6, 1), ("server", 6, 1), ("cyclic", 6, 1)]
+    if not settings.tiny:
+        cases += [("ddp", 24, 0), ("peer", 12, 1), ("peer", 24, 1), ("peer", 10, 2), ("server", 24, 1)]
+    gradient_bytes = 4 * count_parameters("FC")
+    for method, count, tolerated in sorted(cases):
+        result = measure(settings.sized(Job("FC", count, 10, method, tolerated, count_bytes=True)))
+        predicted = cost_model.bytes_sent(method, count, tolerated, gradient_bytes)
+        yield {
+            "method": method,
+            "ranks": count,
+            "s": tolerated,
+            "model: busiest rank sends": round(predicted),
+            "busiest rank sends": round(result.sent.max()),
+            "busiest rank receives": round(result.received.max()),
+            "excess over the model": round(result.sent.max() - predicted),
+            "all ranks send": round(result.sent.sum()),
+        }
+
+
+SUITES: dict[str, Callable[[Settings], Iterator[Row]]] = {
+    suite.__name__: suite for suite in (fc, resnet18, hosts, parameters, ranks, audit, traffic)
+}
