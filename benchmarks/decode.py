@@ -21,11 +21,11 @@ NUM_WORKERS = 45
 MAX_ADVERSARIES = 5
 LIARS = (3, 14, 15, 26, 41)
 FULL_LENGTH = 11_173_962
-TINY_LENGTH = 10_000
+TINY_LENGTH = 20_000
 _DISTINCT_COLUMNS = 250_002
 
 
-def fill_messages(messages: Tensor, code: Code) -> Tensor:
+def fill_messages(messages: Tensor, code: Code, lying_columns: slice = slice(None)) -> Tensor:
     """Write the code's messages, with the liars' reversed, and return the true total of the first columns.
 
     The columns repeat, which saves encoding them all and changes nothing in a decoder's work.
@@ -33,9 +33,11 @@ def fill_messages(messages: Tensor, code: Code) -> Tensor:
     width = min(_DISTINCT_COLUMNS, messages.shape[1])
     gradients = torch.randn(code.num_shards, width, generator=torch.Generator().manual_seed(0))
     for worker, row in enumerate(messages):
-        message = code.encode(worker, gradients[list(code.shards(worker))]) * (-100 if worker in LIARS else 1)
+        message = code.encode(worker, gradients[list(code.shards(worker))])
         for part in row.split(width):
             part.copy_(message[: len(part)])
+        if worker in LIARS:
+            row[lying_columns] *= -100
     return gradients.sum(0)
 
 
@@ -86,6 +88,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     for code in (RepetitionCode(NUM_WORKERS, MAX_ADVERSARIES), CyclicCode(NUM_WORKERS, MAX_ADVERSARIES)):
         check_decode(code, messages, fill_messages(messages, code))
         report(f"`{type(code).__name__}.decode`", code.decode, messages, args.repeats)
+    # Lies in one column escape the sample in which the cyclic decoder looks first, and so cost it the most.
+    code = CyclicCode(NUM_WORKERS, MAX_ADVERSARIES)
+    expected = fill_messages(messages, code, lying_columns=slice(-1, None))
+    check_decode(code, messages, expected)
+    report("`CyclicCode.decode`, lies in one column", code.decode, messages, args.repeats)
     fill_messages(messages, Uncoded(NUM_WORKERS))
     report("`geometric_median`", geometric_median, messages, args.repeats)
 

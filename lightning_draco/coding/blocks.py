@@ -1,10 +1,10 @@
 """Passes over a wide matrix in blocks of columns, so that temporaries stay in the cache and it is never copied."""
 
 import functools
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,6 +27,8 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 def sum_rows(rows: Sequence[Tensor]) -> Tensor:
     """Add the rows in their order into a new tensor. Half precision is added in float32 and rounded once."""
     first = rows[0]
+    if len(rows) == 1:
+        return first.clone(memory_format=torch.contiguous_format)
     total = first.new_empty(len(first))
     for columns in column_blocks(len(first), block_width(first, 1 << 16)):
         partial = first[columns].to(working_dtype(first.dtype), copy=True)
@@ -36,23 +38,31 @@ def sum_rows(rows: Sequence[Tensor]) -> Tensor:
     return total
 
 
-def combined_blocks(weights: Tensor, matrix: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    """Yield `weights @ matrix` block by block, in the type of `weights`.
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """Multiply two matrices with the full precision of their type.
 
-    Rows whose weights are all zero are not read, since zero times NaN is NaN.
+    Training scripts often call `torch.set_float32_matmul_precision`, which lets `torch.mm` round float32 to 8 or 11
+    bits. NumPy's product and float64 are beyond its reach.
     """
-    runs = []
-    start = 0
-    for used, members in itertools.groupby(weights.ne(0).any(0).tolist()):
-        stop = start + len(list(members))
-        if used:
-            runs.append((weights[:, start:stop].to(matrix.device).contiguous(), matrix[start:stop]))
-        start = stop
-    width = 1 << 15 if weights.dtype == matrix.dtype else 1 << 12
-    for columns in column_blocks(matrix.shape[1], block_width(matrix, width)):
-        block = matrix.new_zeros(len(weights), columns.stop - columns.start, dtype=weights.dtype)
-        for factors, rows in runs:
-            block.addmm_(factors, rows[:, columns].to(weights.dtype))
+    if not left.is_cpu:
+        return (left.double() @ right.double()).to(left.dtype)
+    with np.errstate(all="ignore"):
+        return torch.from_numpy(left.numpy() @ right.numpy())
+
+
+def combined_blocks(weights: Tensor, matrix: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    """Yield `weights @ matrix` block by block, in the type of `weights`. Rows without weight may hold anything."""
+    weights = weights.to(matrix.device)
+    used = weights.ne(0).any(0).nonzero()[:, 0]
+    has_unused = len(used) < len(matrix)
+    must_gather = False
+    for columns in column_blocks(matrix.shape[1], block_width(matrix, 1 << 14)):
+        if not must_gather:
+            block = matmul(weights, matrix[:, columns].to(weights.dtype))
+            # Zero times NaN is NaN. Leaving rows out costs a copy of each block, so wait until that has happened.
+            must_gather = has_unused and not math.isfinite(block[0].sum())
+        if must_gather:
+            block = matmul(weights[:, used], matrix[:, columns].index_select(0, used).to(weights.dtype))
         yield columns, block
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from numbers import Real
 
 from torch import Tensor
 from typing_extensions import override
@@ -52,9 +51,9 @@ class RepetitionCode(Code):
         super().__init__(num_workers, max_adversaries)
         if vote not in VOTES:
             raise ValueError(f"`vote` must be one of {VOTES}, got {vote!r}.")
-        if isinstance(tolerance, bool) or not isinstance(tolerance, Real):
+        if isinstance(tolerance, bool) or not isinstance(tolerance, int | float):
             raise TypeError(f"`tolerance` must be a number, got {tolerance!r}.")
-        if not 0 <= float(tolerance) < math.inf:
+        if not 0 <= tolerance < math.inf:
             raise ValueError(f"`tolerance` must be finite and at least 0, got {tolerance}.")
         self.vote = vote
         self.tolerance = float(tolerance)

@@ -23,7 +23,7 @@ def exact_vote(messages: Tensor, members: Sequence[int], spares: Sequence[int]) 
     quorum = len(members) // 2 + 1
     bits = {worker: _bits(messages[worker]) for worker in (*members, *spares)}
     voters, followers = list(members), list(spares)
-    for columns in column_blocks(len(bits[members[0]]), block_width(messages, 1 << 18)):
+    for columns in column_blocks(len(bits[members[0]]), block_width(messages, 1 << 21)):
         blocks = {worker: bits[worker][columns] for worker in (*voters, *followers)}
         voters = _supporters(blocks, voters)
         if len(voters) < quorum:
@@ -86,5 +86,6 @@ def _single_value_bits(message: Tensor) -> Tensor:
 def _same(first: _Bits, second: _Bits) -> bool:
     if isinstance(first, Tensor) and isinstance(second, Tensor):
         return torch.equal(first, second)
-    # NumPy's comparison is vectorised and `torch.equal`'s, on a CPU, is not.
-    return bool((first == second).all())
+    # NumPy's comparison is vectorised and `torch.equal`'s, on a CPU, is not. Wide words leave it less to write.
+    word = np.uint64 if len(first) % 8 == 0 else np.uint16
+    return np.array_equal(np.asarray(first).view(word), np.asarray(second).view(word))

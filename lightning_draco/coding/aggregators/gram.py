@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_draco.coding.blocks import block_width, column_blocks
+from lightning_draco.coding.blocks import block_width, column_blocks, matmul
 
 
 def centred_gram(vectors: Tensor, rows: np.ndarray, centre: int, dtype: torch.dtype) -> np.ndarray:
@@ -14,10 +14,9 @@ def centred_gram(vectors: Tensor, rows: np.ndarray, centre: int, dtype: torch.dt
     as small as the distances themselves. Blocks are added in float64.
     """
     count, length = vectors.shape
-    width = block_width(vectors, 2048)
+    width = block_width(vectors, 1 << 13)
     buffer = vectors.new_empty(count, min(width, length), dtype=dtype)
     gram = vectors.new_zeros(count, count, dtype=torch.float64)
-    product = buffer.new_empty(count, count)
     origin = vectors[int(rows[centre])]
     for columns in column_blocks(length, width):
         block = buffer[:, : columns.stop - columns.start]
@@ -25,7 +24,7 @@ def centred_gram(vectors: Tensor, rows: np.ndarray, centre: int, dtype: torch.dt
             torch.sub(vectors[:, columns], origin[columns], out=block)
         else:
             block.copy_(vectors[:, columns]).sub_(origin[columns].to(dtype))
-        gram += torch.mm(block, block.T, out=product)
+        gram += matmul(block, block.T)
     return gram.cpu().numpy()[np.ix_(rows, rows)]
 
 

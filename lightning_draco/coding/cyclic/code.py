@@ -9,9 +9,9 @@ from torch import Tensor
 from typing_extensions import override
 
 from lightning_draco.coding.base import Code, Decoded
-from lightning_draco.coding.blocks import combined_blocks
+from lightning_draco.coding.cyclic.combination import combine, combine_checked
 from lightning_draco.coding.cyclic.encoder import CyclicEncoder
-from lightning_draco.coding.cyclic.locator import locate
+from lightning_draco.coding.cyclic.locator import Location, locate
 from lightning_draco.coding.cyclic.points import holders, shard_weights, spread_points
 from lightning_draco.coding.cyclic.projection import project
 from lightning_draco.errors import DracoError
@@ -32,6 +32,9 @@ _ROUNDING = {
 }
 # A message this many times larger than any that honest workers vouch for is a lie, and would drown the syndromes.
 _OUTSIZE = 1e6
+_SAMPLE_PIECES = 64
+_PIECE_LENGTH = 16
+_MIN_SAMPLED_LENGTH = 1 << 14
 
 
 class CyclicCode(Code):
@@ -86,28 +89,54 @@ class CyclicCode(Code):
         length = messages.shape[1]
         if length == 0:
             return Decoded(messages.new_empty(0), ())
+
+        # Most lies show in any few columns. If so, one pass can both decode and confirm that no other lie is left.
+        guess = self._guess(messages)
+        if guess is not None:
+            total, is_confirmed = combine_checked(messages, guess.weights, guess.syndrome_weights)
+            if is_confirmed:
+                return Decoded(total, guess.suspects)
+
+        location, typical = self._locate(messages)
+        if location is None:
+            return Decoded(messages.new_full((length,), math.nan), ())
+        # Lies that are cancelled but not erased may be far larger than the total, and so may their rounding. Near
+        # the ends of float32's range, partial sums could overflow or lose their bits.
+        in_float32 = messages.dtype == torch.float32 and location.settled and 1e-25 < typical < 1e25
+        # If the guess was right after all, its total stays: the bits must not depend on the luck of the check.
+        if not (in_float32 and guess is not None and guess.suspects == location.suspects):
+            total = combine(messages, location.weights, torch.float32 if in_float32 else torch.float64)
+        return Decoded(total, location.suspects)
+
+    def _guess(self, messages: Tensor) -> Location | None:
+        """Locate the liars in a sample of long float32 messages. Whoever is named there has lied."""
+        if messages.dtype != torch.float32 or messages.shape[1] < _MIN_SAMPLED_LENGTH:
+            return None
+        step = messages.shape[1] // (2 * _SAMPLE_PIECES) * 2
+        try:
+            location, _ = self._locate(messages.unfold(1, _PIECE_LENGTH, step).flatten(1))
+        except DracoError:
+            return None  # The verdict is for the whole messages to give.
+        return location if location is not None and location.settled else None
+
+    def _locate(self, messages: Tensor) -> tuple[Location | None, float]:
+        """Give the location, or `None` after an honest overflow, and the norm of a typical message."""
         projections, norms = project(messages)
         is_finite = np.isfinite(norms)
         if np.count_nonzero(~is_finite) > self.max_adversaries:
             self._check_overflow(is_finite)
-            return Decoded(messages.new_full((length,), math.nan), ())
+            return None, math.inf
 
         rounding = _ROUNDING[messages.dtype]
-        underflow = rounding.absolute * math.sqrt(length)
+        underflow = rounding.absolute * math.sqrt(messages.shape[1])
         norms = np.where(is_finite, norms, np.inf)
         # Some honest message is at least as large as the `(s + 1)`-th largest, so liars can't inflate it.
-        typical = max(np.sort(norms)[-self.max_adversaries - 1], underflow)
+        typical = max(float(np.sort(norms)[-self.max_adversaries - 1]), underflow)
         is_outsize = norms > _OUTSIZE * typical
         floors = (rounding.own * np.where(is_outsize, 0, norms) + underflow) / typical + rounding.shared
         projections = np.where(is_outsize, 0, projections) / typical
         erased = np.flatnonzero(is_outsize).tolist()
-        location = locate(self._points, self.max_adversaries, projections, floors, erased)
-
-        # Lies that are cancelled but not erased may be far larger than the total, and so may their rounding. Near
-        # the ends of float32's range, partial sums could overflow or lose their bits.
-        in_float32 = messages.dtype == torch.float32 and location.settled and 1e-25 < typical < 1e25
-        total = _combine(location.weights, messages, torch.float32 if in_float32 else torch.float64)
-        return Decoded(total, location.suspects)
+        return locate(self._points, self.max_adversaries, projections, floors, erased), typical
 
     @override
     def _check_messages(self, messages: Tensor) -> Tensor:
@@ -131,14 +160,3 @@ class CyclicCode(Code):
                 f" overflow explains that. More than {self.max_adversaries} workers are faulty: replace them, or raise"
                 " `max_adversaries`."
             )
-
-
-def _combine(weights: np.ndarray, messages: Tensor, dtype: torch.dtype) -> Tensor:
-    """Apply complex weights to messages of interleaved real and imaginary parts: the decoder's second pass."""
-    total = messages.new_empty(messages.shape[1])
-    parts = torch.from_numpy(np.stack([weights.real, weights.imag])).to(dtype)
-    for columns, block in combined_blocks(parts, messages):
-        by_real, by_imaginary = torch.view_as_complex(block.view(2, -1, 2))
-        by_real.add_(by_imaginary, alpha=1j)
-        total[columns] = block[0]
-    return total

@@ -20,6 +20,7 @@ from lightning_draco.errors import DracoError
 # How much more the final fit cares for cancelling the syndromes than for keeping the rounding small.
 _RIDGE = 4.0
 _MAX_SETS_TRIED = 3000
+_ARITHMETIC_ROUNDING = 2.0**-46
 
 
 class Location(NamedTuple):
@@ -27,11 +28,13 @@ class Location(NamedTuple):
 
     Attributes:
         weights: The decoding vector. It is zero for the suspects.
+        syndrome_weights: The vectors that give the syndromes which erasing the suspects has left, one a row.
         suspects: The workers who lied for sure.
         settled: Whether the other messages agree to rounding. If not, `weights` cancels lies that have no sure owner.
     """
 
     weights: np.ndarray
+    syndrome_weights: np.ndarray
     suspects: tuple[int, ...]
     settled: bool
 
@@ -53,13 +56,14 @@ def locate(
     """
     while True:
         state = _Round(points.conj(), max_adversaries, projections, floors, erased)
+        suspects = tuple(sorted(erased))
         if state.is_settled():
             # Nothing random goes into these weights, so an unattacked run repeats bit for bit.
-            return Location(state.weights, tuple(sorted(erased)), settled=True)
+            return Location(state.weights, state.syndrome_weights, suspects, settled=True)
         fit = _Fit(state)
         liars = fit.sure_liars()
         if not liars:
-            return Location(state.weights * fit.best_locator(), tuple(sorted(erased)), settled=False)
+            return Location(state.weights * fit.best_locator(), state.syndrome_weights, suspects, settled=False)
         erased = erased + liars
 
 
@@ -79,10 +83,13 @@ class _Round:
         eraser = (1 - nodes[:, None] / nodes[erased]).prod(axis=1) * self.is_kept
         # `y^P = 1`, and the small negative power is the more accurate.
         self.weights = eraser * nodes.conj() ** (2 * max_adversaries + 1) / count
-        powers = nodes[:, None] ** np.arange(1, max_adversaries + self.budget + 1)
-        self.syndromes = (np.where(self.is_kept, projections, 0) * self.weights) @ powers
+        self.syndrome_weights = self.weights * nodes ** np.arange(1, max_adversaries + self.budget + 1)[:, None]
+        kept_projections = np.where(self.is_kept, projections, 0)
+        self.syndromes = kept_projections @ self.syndrome_weights.T
+        # This arithmetic rounds too, at the size of its largest term, and no locator removes that.
+        arithmetic = _ARITHMETIC_ROUNDING * norm(kept_projections * self.weights, axis=0).max()
         # Each worker's share in the noise of one syndrome.
-        self.noise = np.where(self.is_kept, floors, 0) * abs(self.weights)
+        self.noise = np.where(self.is_kept, floors * abs(self.weights) + arithmetic, 0)
 
     def is_settled(self) -> bool:
         return bool(norm(self.syndromes) <= math.sqrt(self.syndromes.shape[1]) * norm(self.noise))
@@ -152,8 +159,11 @@ class _Fit:
         # A fitting locator with `|c| = 1` has `sum((1 + misfits^2) |c|^2) <= 2`; Cauchy-Schwarz bounds its values.
         ceilings = math.sqrt(2) * norm(self.values / np.hypot(1, self.misfits), axis=1)
         distances = abs(nodes[:, None] - nodes)
+        # One choice of roots, the nearest candidates, bounds `growth` from below, and rules most workers out cheaply.
+        nearest = candidates[np.argsort(distances[np.ix_(candidates, candidates)])[:, 1 : self.state.budget + 1]]
+        least_growth = (distances[:, nearest] / distances[candidates[:, None], nearest]).prod(axis=2)
         forced = []
-        for worker in candidates[(ceilings * self.noise)[candidates] < 1]:
+        for worker in candidates[ceilings[candidates] * norm(self.noise[:, None] * least_growth, axis=0) < 1]:
             others = candidates[candidates != worker]
             ratios = np.sort(distances[:, others] / distances[worker, others], axis=1)
             # The most that `|l(y)| / |l(y_worker)|` can be if the roots of `l` are all among the others.

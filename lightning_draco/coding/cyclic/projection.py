@@ -1,4 +1,4 @@
-"""The decoder's first pass: shrink each message to its norm and a few random projections."""
+"""Shrinking each message to its norm and a few random projections, for the locator."""
 
 import numpy as np
 import torch
@@ -7,7 +7,7 @@ from torch import Tensor
 from lightning_draco.coding.blocks import block_width, column_blocks
 
 NUM_PROJECTIONS = 4
-_BLOCK_VALUES = 1 << 16
+_BLOCK_VALUES = 1 << 19
 
 
 def fresh_generator() -> np.random.Generator:
@@ -31,22 +31,22 @@ def project(messages: Tensor) -> tuple[np.ndarray, np.ndarray]:
         return values.numpy().view(np.complex128).T, torch.linalg.vector_norm(values, dim=1).numpy()
 
     generator = fresh_generator()
-    width = min(length, block_width(messages, 64 * max(_BLOCK_VALUES // (64 * num_workers), 4)))
+    width = min(length, block_width(messages, 64 * min(max(_BLOCK_VALUES // (64 * num_workers), 4), 256)))
     num_blocks = -(-length // width)
-    directions = _as_real_map(_unit_rows(generator, width // 2)).to(messages.device)
+    directions = _as_real_map(_unit_rows(generator, width // 2)).T.contiguous().to(messages.device)
     buffer = directions.new_empty(num_workers, width)
-    projections = directions.new_empty(num_blocks, num_workers, 2 * NUM_PROJECTIONS)
+    projections = directions.new_empty(num_blocks, 2 * NUM_PROJECTIONS, num_workers)
     norms = directions.new_empty(num_blocks, num_workers)
     for index, columns in enumerate(column_blocks(length, width)):
         if (rest := columns.stop - columns.start) < width:
-            buffer, directions = buffer[:, :rest], directions[:rest]
+            buffer, directions = buffer[:, :rest], directions[:, :rest]
         buffer.copy_(messages[:, columns])
-        torch.mm(buffer, directions, out=projections[index])
+        torch.mm(directions, buffer.T, out=projections[index])
         torch.linalg.vector_norm(buffer, dim=1, out=norms[index])
-    by_block = projections.view(torch.complex128).cpu()
+    by_block = torch.complex(projections[:, 0::2], projections[:, 1::2]).cpu()
     if num_blocks > 1:
-        by_block *= torch.from_numpy(_unit_rows(generator, num_blocks) * NUM_PROJECTIONS**0.5)[:, None]
-    return by_block.sum(0).numpy().T, torch.linalg.vector_norm(norms, dim=0).cpu().numpy()
+        by_block *= torch.from_numpy(_unit_rows(generator, num_blocks) * NUM_PROJECTIONS**0.5)[:, :, None]
+    return by_block.sum(0).numpy(), torch.linalg.vector_norm(norms, dim=0).cpu().numpy()
 
 
 def _unit_rows(generator: np.random.Generator, count: int) -> np.ndarray:
