@@ -1,0 +1,103 @@
+"""The example's ``train.py`` with faults to order. Each rank leaves a record in the working directory."""
+
+import argparse
+import dataclasses
+import json
+import os
+import runpy
+import signal
+import socket
+import time
+from pathlib import Path
+
+import pytorch_lightning as pl
+
+from lightning_draco import Adversary
+from lightning_draco.probes import Fault
+
+EXAMPLE = runpy.run_path(str(Path(__file__).resolve().parents[2] / "examples" / "cluster" / "train.py"))
+
+
+def publish(name: str, **record) -> None:
+    Path(f"{name}.part").write_text(json.dumps(record))
+    os.replace(f"{name}.part", f"{name}.json")
+
+
+class Record(pl.Callback):
+    """Says where the rank ran, at which step it last started, and with what weights it ended."""
+
+    def on_train_start(self, trainer, module):
+        self.first_step = trainer.global_step
+
+    def on_train_end(self, trainer, module):
+        publish(
+            f"end-{trainer.global_rank}",
+            host=socket.gethostname(),
+            first_step=self.first_step,
+            last_step=trainer.global_step,
+            weights=EXAMPLE["fingerprint"](module),
+            gradient_bytes=sum(parameter.nbytes for parameter in module.parameters()),
+        )
+
+
+class Pause(pl.Callback):
+    """Holds each rank before some steps, once, so that a test acts at a known point and races with nothing."""
+
+    def __init__(self, steps):
+        self.steps = steps
+
+    def on_train_batch_start(self, trainer, *_):
+        name = f"paused-{trainer.global_step}-{trainer.global_rank}"
+        if trainer.global_step not in self.steps or Path(f"{name}.json").exists():
+            return
+        handler = signal.getsignal(signal.SIGUSR1)
+        if callable(handler):
+            signal.signal(signal.SIGUSR1, lambda *args: (handler(*args), publish(f"signalled-{trainer.global_rank}")))
+        publish(name, pid=os.getpid(), host=socket.gethostname())
+        while not Path(f"go-{trainer.global_step}").exists():
+            time.sleep(0.05)
+        signal.signal(signal.SIGUSR1, handler)
+
+
+class Accuse(pl.Callback):
+    """Makes ranks testify, in every envelope, that others have sent a wrong gradient."""
+
+    def __init__(self, pairs):
+        self.pairs = pairs
+
+    def on_train_start(self, trainer, module):
+        victims = [victim for accuser, victim in self.pairs if accuser == trainer.global_rank]
+
+        def testify(point, value, peer):
+            if point != "envelope":
+                return value
+            testimony = tuple(Fault(victim, "gradient", value.header.step) for victim in victims)
+            return dataclasses.replace(value, testimony=testimony)
+
+        if victims:
+            trainer.strategy._probes.meddlers.append(testify)
+
+
+def main():
+    parser = argparse.ArgumentParser(allow_abbrev=False)
+    parser.add_argument("--liars", type=int, nargs="+", help="ranks that lie in their gradients and on the wire")
+    parser.add_argument("--pause", type=int, nargs="+", default=[], help="steps to wait before")
+    parser.add_argument("--absent", help="a host that never joins")
+    parser.add_argument("--accuse", type=json.loads, help="a JSON list of [accuser, victim] ranks")
+    parser.add_argument("--note", action="append", help="text to record as it arrives")
+    options, arguments = parser.parse_known_args()
+
+    callbacks = [Record(), Pause(options.pause)]
+    if options.liars:
+        callbacks += [Adversary(ranks=options.liars, target=target) for target in ("gradient", "protocol")]
+    if options.accuse:
+        callbacks.append(Accuse(options.accuse))
+    if options.note:
+        publish(f"notes-{os.environ['RANK']}", notes=options.note)
+    if socket.gethostname() == options.absent:
+        signal.pause()
+    EXAMPLE["main"](arguments, callbacks)
+
+
+if __name__ == "__main__":
+    main()
