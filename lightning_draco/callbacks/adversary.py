@@ -1,0 +1,220 @@
+"""Makes chosen ranks lie, to test a defence."""
+
+import inspect
+import random
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from typing_extensions import override
+
+from lightning_draco.callbacks import attacks
+from lightning_draco.callbacks.base import job_of
+from lightning_draco.compat.namespaces import Callback
+from lightning_draco.data.seeding import derive_seed
+from lightning_draco.exchange.envelope import Envelope
+from lightning_draco.exchange.payload import Claim
+from lightning_draco.job import Job
+from lightning_draco.probes import Point
+from lightning_draco.settings import check_choice, check_integer
+
+
+class Adversary(Callback):
+    """Makes ranks send wrong values. Give it to every rank; several can be combined.
+
+    Args:
+        attack: ``"reversed_gradient"``, ``"constant"``, ``"gaussian"``, ``"bit_flip"``, ``"nan"``, the colluding
+            ``"alie"`` and ``"inner_product"``, or a function from the rank's own ``Tensor[d]`` to what it sends.
+        attack_kwargs: Further arguments of the attack.
+        colluding: Whether a function is given the honest ranks' messages, ``Tensor[n, d]``, in place of its own.
+        count: How many liars are drawn anew at each optimizer step. With no ``ranks`` either, one.
+        ranks: The liars, if they are fixed.
+        target: ``"gradient"``: the rank's message. ``"protocol"``: false digests and steps, another for each peer, and
+            the attack on what it adds to a sum or sends in a repair. ``"metrics"``: synced values and decisions.
+            ``"state"``: one of the rank's own weight or optimizer tensors, before the step.
+        start_step: The first optimizer step with a lie.
+        stop_step: The first step without one again.
+        seed: Decides who lies, and an attack's random numbers. Training's own are left alone.
+    """
+
+    def __init__(
+        self,
+        attack: str | Callable[..., Tensor] = "reversed_gradient",
+        attack_kwargs: dict[str, Any] | None = None,
+        colluding: bool = False,
+        count: int | None = None,
+        ranks: Sequence[int] | None = None,
+        target: Literal["gradient", "protocol", "metrics", "state"] = "gradient",
+        start_step: int = 0,
+        stop_step: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        check_choice("target", target, ("gradient", "protocol", "metrics", "state"))
+        check_integer("start_step", start_step, 0)
+        check_integer("seed", seed, 0)
+        if stop_step is not None:
+            check_integer("stop_step", stop_step, start_step + 1)
+        if count is not None and ranks is not None:
+            raise ValueError("Pass `count` for liars that are drawn anew, or `ranks` for fixed ones, but not both.")
+        if count is not None:
+            check_integer("count", count, 0)
+        if ranks is not None and (isinstance(ranks, str) or not hasattr(ranks, "__iter__")):
+            raise TypeError(f"`ranks` must be a list of ranks, such as `[1]`, but is {ranks!r}.")
+        self._ranks = None if ranks is None else list(ranks)
+        for rank in self._ranks or ():
+            check_integer("ranks", rank, 0)
+        self._count = len(set(self._ranks)) if self._ranks is not None else 1 if count is None else count
+        self._attack, self._supplied = _resolve(attack, attack_kwargs or {}, colluding)
+        self._name = attack if isinstance(attack, str) else getattr(attack, "__name__", type(attack).__name__)
+        self._colludes = colluding or self._name in attacks.COLLUDING and isinstance(attack, str)
+        if self._colludes and target != "gradient":
+            raise ValueError(f"A colluding attack works on gradients, so it can't have `target={target!r}`.")
+        self._target = target
+        self._start_step = start_step
+        self._stop_step = stop_step
+        self._seed = seed
+        self._corrupted_step: int | None = None
+
+    @property
+    @override
+    def state_key(self) -> str:
+        # Lightning refuses two callbacks with one key, though these keep no state.
+        return f"Adversary{id(self)}"
+
+    def liars(self, step: int, world_size: int) -> list[int]:
+        """The ranks that lie at an optimizer step."""
+        if step < self._start_step or (self._stop_step is not None and step >= self._stop_step):
+            return []
+        if self._ranks is not None:
+            return sorted(set(self._ranks))
+        return sorted(random.Random(derive_seed(self._seed, step)).sample(range(world_size), self._count))
+
+    @override
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        job = job_of(trainer, self)
+        size = job.layout.world_size
+        if max(self._ranks or [0]) >= size or self._count + self._colludes > size:
+            asked = f"`count={self._count}`" if self._ranks is None else f"`ranks={self._ranks}`"
+            raise ValueError(f"The `Adversary` has {asked}, but the job has only the ranks 0 to {size - 1}.")
+        faulty = self._count if self._ranks is None else job.layout.count_domains(self._ranks)
+        if faulty > job.settings.max_adversaries and trainer.is_global_zero:
+            warnings.warn(
+                f"The `Adversary` controls {faulty} {job.fault_domain}s, more than"
+                f" `max_adversaries={job.settings.max_adversaries}`. Training may stop, or give a wrong model.",
+                stacklevel=2,
+            )
+        job.forum.probes.meddlers.append(partial(self._meddle, job))
+
+    @override
+    def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
+        step = trainer.global_step
+        if self._target != "state" or step == self._corrupted_step:
+            return
+        self._corrupted_step = step
+        if trainer.global_rank in self.liars(step, trainer.world_size):
+            states = (
+                value for optimizer in trainer.optimizers for s in optimizer.state.values() for value in s.values()
+            )
+            tensors = [t for t in (*pl_module.parameters(), *states) if _is_attackable(t) and t.dim() > 0]
+            victim = random.Random(derive_seed(self._seed, step, "victim")).choice(tensors).detach()
+            victim.copy_(self._apply(job_of(trainer, self), victim))
+
+    def _meddle(self, job: Job, point: Point, value: Any, peer: int | None) -> Any:
+        liars = self.liars(job.trainer.global_step, job.layout.world_size)
+        if self._colludes:
+            return self._collude(job, value, liars) if point == "gradient" and liars else value
+        if job.channel.rank not in liars:
+            return value
+        if (self._target, point) in (("gradient", "gradient"), ("protocol", "sum")):
+            return self._apply(job, value)
+        if (self._target, point) == ("metrics", "metric"):
+            # Without replicas, a false count or flag would only put the ranks out of step.
+            if isinstance(value, bool) and len(job.layout.lanes) > 1:
+                return not value
+            return self._apply(job, value) if _is_attackable(value) else value
+        if (self._target, point) == ("protocol", "repair"):
+            words = value[: len(value) // 4 * 4].clone().view(torch.float32)
+            return (
+                torch.cat([self._apply(job, words).view(torch.uint8), value[4 * len(words) :]])
+                if len(words)
+                else ~value
+            )
+        if (self._target, point) == ("protocol", "envelope"):
+            return self._forge(job, value, peer)
+        return value
+
+    def _forge(self, job: Job, envelope: Envelope, peer: int | None) -> Envelope:
+        """Tell each peer one of four stories, as far as a lie can be outvoted and doesn't just stop the job."""
+        header = envelope.header
+        is_gradient = header.label.startswith(b"gradient")
+        has_replicas = len(job.layout.lanes) > 1
+        is_own_word = job.channel.rank == 0 and header.label.startswith((b"broadcast", b"initial", b"seeds"))
+        if not job.settings.defends or is_own_word or not (has_replicas or is_gradient):
+            return envelope
+        dice = random.Random(derive_seed(self._seed, header.sequence, job.channel.rank, peer))
+        stories = (
+            replace(envelope, claim=Claim(envelope.claim.length, dice.randbytes(32))),
+            replace(envelope, header=header._replace(step=header.step - 1)),
+            replace(envelope, claim=Claim(1 << 62, envelope.claim.digest)),
+            envelope,
+        )
+        # The server reads no claim with a gradient, so there only a stale envelope is a lie.
+        return stories[1] if job.forum.has_server and is_gradient else dice.choice(stories)
+
+    def _collude(self, job: Job, own: Tensor, liars: list[int]) -> Tensor:
+        """The honest ranks show their messages to the first liar, which tells the other liars what to send."""
+        transfer, rank, doing = job.channel.transfer, job.channel.rank, "in a colluding attack"
+        if rank not in liars:
+            transfer({liars[0]: own.cpu()}, {}, doing)
+            return own
+        lie = torch.empty_like(own, device="cpu")
+        if rank == liars[0]:
+            honest = [peer for peer in range(job.layout.world_size) if peer not in liars]
+            messages = lie.new_empty(len(honest), len(own))
+            transfer({}, dict(zip(honest, messages, strict=True)), doing)
+            lie.copy_(self._call(job, messages, own))
+            transfer(dict.fromkeys(liars[1:], lie), {}, doing)
+        else:
+            transfer({}, {liars[0]: lie}, doing)
+        return lie.to(own.device)
+
+    def _apply(self, job: Job, value: Tensor) -> Tensor:
+        flat = value.detach().flatten()
+        return self._call(job, flat.clone(), flat).view(value.shape)
+
+    def _call(self, job: Job, given: Tensor, like: Tensor) -> Tensor:
+        seed = derive_seed(self._seed, job.trainer.global_step, job.channel.rank)
+        supplied = {"generator": torch.Generator().manual_seed(seed), "num_liars": self._count}
+        # A user's attack may draw from the global generators, which the rest of the step must find untouched.
+        state = job.seeder.get_state()
+        lie = self._attack(given, **{name: supplied[name] for name in self._supplied})
+        job.seeder.set_state(state)
+        if not isinstance(lie, Tensor) or lie.shape != like.shape:
+            found = f"the shape {tuple(lie.shape)}" if isinstance(lie, Tensor) else f"a `{type(lie).__name__}`"
+            raise ValueError(
+                f"The attack `{self._name}` must return a tensor of shape {tuple(like.shape)}, not {found}."
+            )
+        return lie.detach().to(like).contiguous()
+
+
+def _is_attackable(value: object) -> bool:
+    return isinstance(value, Tensor) and value.is_floating_point() and not value.is_sparse and value.numel() > 0
+
+
+def _resolve(attack: Any, arguments: dict[str, Any], colluding: bool) -> tuple[Callable[..., Tensor], set[str]]:
+    """Return the attack with its arguments, and the names of those that are filled in at each call."""
+    if callable(attack):
+        return partial(attack, **arguments), set()
+    known = attacks.LONE | attacks.COLLUDING
+    check_choice("attack", attack, tuple(known))
+    if colluding and attack not in attacks.COLLUDING:
+        raise ValueError(f"`attack={attack!r}` doesn't collude. Remove `colluding=True`, which is for functions.")
+    supplied = attacks.supplied_arguments(known[attack])
+    allowed = [name for name in list(inspect.signature(known[attack]).parameters)[1:] if name not in supplied]
+    for name in arguments.keys() - set(allowed):
+        raise ValueError(f"`attack={attack!r}` has no argument {name!r}. It takes: {', '.join(allowed) or 'none'}.")
+    return partial(known[attack], **arguments), supplied

@@ -1,0 +1,63 @@
+"""What the spawn and fork launchers carry back to the launching process."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from lightning_draco.compat.namespaces import lookup
+
+_KEY = "draco"
+
+
+class CarriesResults:
+    """Marks a strategy or callback whose results are copied from local rank 0 to the launching process."""
+
+    def _export_results(self) -> Any:
+        raise NotImplementedError
+
+    def _import_results(self, results: Any) -> None:
+        raise NotImplementedError
+
+
+def extend(launcher: Any) -> None:
+    """Extend a multiprocessing launcher. It is pickled for spawn, hence partials of module-level functions."""
+    if hasattr(launcher, "get_extra_results"):
+        launcher.launch = partial(_launch, launcher)
+        launcher.get_extra_results = partial(_collect, launcher)
+        launcher.update_main_process_results = partial(_deliver, launcher)
+
+
+def _carriers(trainer: Any) -> list[CarriesResults]:
+    return [part for part in (trainer.strategy, *trainer.callbacks) if isinstance(part, CarriesResults)]
+
+
+def _launch(launcher: Any, function: Callable[..., Any], *args: Any, trainer: Any = None, **kwargs: Any) -> Any:
+    return type(launcher).launch(launcher, partial(_run, trainer, function), *args, trainer=trainer, **kwargs)
+
+
+def _run(trainer: Any, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    try:
+        return function(*args, **kwargs)
+    except SystemExit:
+        if trainer is None or not trainer.received_sigterm:
+            raise
+        # A worker that just exits leaves the launching process waiting for its results for ever.
+        return None
+    except BaseException as error:
+        if trainer is not None:
+            trainer.strategy.on_exception(error)
+        raise
+
+
+def _collect(launcher: Any, trainer: Any) -> dict[str, Any]:
+    results = [carrier._export_results() for carrier in _carriers(trainer)]
+    return type(launcher).get_extra_results(launcher, trainer) | {_KEY: (trainer.received_sigterm, results)}
+
+
+def _deliver(launcher: Any, trainer: Any, extra: dict[str, Any]) -> None:
+    type(launcher).update_main_process_results(launcher, trainer, extra)
+    terminated, results = extra[_KEY]
+    for carrier, result in zip(_carriers(trainer), results, strict=False):
+        carrier._import_results(result)
+    if terminated:
+        raise lookup(trainer, "utilities.exceptions:SIGTERMException")

@@ -1,0 +1,66 @@
+"""Places in Lightning's loops where a strategy has no hook."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from lightning_draco.compat.namespaces import lookup
+from lightning_draco.compat.patches import Patches
+
+
+class LoopHooks(Protocol):
+    """What the loops are made to call."""
+
+    def load_data(self, load: Callable[[], None], *, training: bool) -> None:
+        """Run ``load``, in which Lightning may ask for a stage's loaders."""
+
+    def start_epoch(self, batch: int) -> None:
+        """The training epoch is about to fetch the batch with this index."""
+
+    def set_fetching(self, is_fetching: bool) -> None:
+        """Lightning starts or stops fetching a batch."""
+
+    def start_batch(self) -> None:
+        """A batch was fetched, and no hook has seen it yet."""
+
+    def end_batch(self) -> None:
+        """A training batch and all its hooks are done."""
+
+    def stop_if_signalled(self) -> None:
+        """A training batch and any validation after it are done."""
+
+
+def install(trainer: Any, hooks: LoopHooks, patches: Patches) -> None:
+    """Make the Trainer's loops call ``hooks``."""
+    epoch_loop = trainer.fit_loop.epoch_loop
+
+    def on_run_start(original: Callable[..., None], fetcher: Any) -> None:
+        original(fetcher)
+        progress = epoch_loop.batch_progress
+        before = fetcher.iterator
+        hooks.start_epoch(0 if progress.is_last_batch else progress.current.ready)
+        if fetcher.iterator is not before:
+            fetcher.fetched += progress.current.ready
+
+    def fetch(original: Callable[..., Any], fetcher: Any) -> Any:
+        hooks.set_fetching(True)
+        try:
+            return original(fetcher)
+        finally:
+            hooks.set_fetching(False)
+
+    def convert_input(original: Callable[..., Any], batch: Any) -> Any:
+        hooks.start_batch()
+        return original(batch)
+
+    def on_advance_end(original: Callable[..., None], fetcher: Any) -> None:
+        hooks.end_batch()
+        original(fetcher)
+        hooks.stop_if_signalled()
+
+    patches.wrap(trainer.fit_loop, "setup_data", lambda load: hooks.load_data(load, training=True))
+    for loop in (epoch_loop.val_loop, trainer.validate_loop, trainer.test_loop, trainer.predict_loop):
+        patches.wrap(loop, "setup_data", lambda load: hooks.load_data(load, training=False))
+    patches.wrap(epoch_loop, "on_run_start", on_run_start)
+    patches.wrap(lookup(trainer, "loops.fetchers:_DataFetcher"), "__next__", fetch)
+    patches.wrap(trainer.precision_plugin, "convert_input", convert_input)
+    patches.wrap(epoch_loop, "on_advance_end", on_advance_end)

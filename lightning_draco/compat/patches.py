@@ -1,0 +1,40 @@
+"""Replaced attributes that can be put back."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import wraps
+from typing import Any
+
+
+class Patches:
+    """Replaces attributes for the length of a run."""
+
+    def __init__(self) -> None:
+        self._undo = ExitStack()
+
+    def set(self, owner: Any, name: str, value: Any) -> None:
+        """Replace an attribute. It must exist, so that a renamed private name fails at once and not in silence."""
+        getattr(owner, name)
+        if name in vars(owner):
+            self._undo.callback(setattr, owner, name, vars(owner)[name])
+        else:
+            self._undo.callback(delattr, owner, name)
+        setattr(owner, name, value)
+
+    def wrap(self, owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
+        """Replace a method with ``wrapper(original, *args, **kwargs)``."""
+        original = getattr(owner, name)
+
+        @wraps(original)
+        def replacement(*args: Any, **kwargs: Any) -> Any:
+            return wrapper(original, *args, **kwargs)
+
+        self.set(owner, name, replacement)
+
+    def on_undo(self, action: Callable[[], object]) -> None:
+        """Run ``action`` when the patches are undone."""
+        self._undo.callback(action)
+
+    def undo(self) -> None:
+        """Put everything back, in reverse order."""
+        self._undo.close()

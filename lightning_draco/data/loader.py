@@ -1,0 +1,215 @@
+"""A stand-in for the user's loader, which gives all replicas of a shard the same batches."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import count, islice
+from typing import Any
+
+from torch.utils.data import DataLoader, IterableDataset
+
+from lightning_draco.data.samplers import drawn_once, splitting_sampler, with_attributes
+from lightning_draco.data.seeding import Seeder, seed_generators
+
+Round = tuple[int | str, ...]
+_END = object()
+
+
+@dataclass
+class Feed:
+    """What all loaders of a run share.
+
+    Attributes:
+        seeder: The run's seeds.
+        current_round: Names the epoch of training, or the run of evaluation, that batches are being fetched for.
+        all_shards: Says whether a condition holds on every shard.
+        is_fetching: True while Lightning fetches a batch, which all ranks do together. At any other time it is user
+            code that iterates, perhaps on one rank only, and it gets the plain loader.
+    """
+
+    seeder: Seeder
+    current_round: Callable[[], Round]
+    all_shards: Callable[[bool], bool]
+    is_fetching: bool = False
+
+
+def takes_indices(loader: object) -> bool:
+    """Whether the loader makes each batch from indices in torch's own way, so that each can be seeded by itself."""
+    return (
+        isinstance(loader, DataLoader)
+        and not isinstance(loader.dataset, IterableDataset)
+        and type(loader).__iter__ is DataLoader.__iter__
+    )
+
+
+class ShardLoader:
+    """Seeds every batch from its place in the run. Other attributes are the loader's own.
+
+    Args:
+        loader: The loader as Lightning prepared it.
+        feed: What the run's loaders share.
+        number: Tells apart the loaders of one stage.
+        shards: The shards to fetch at each step, this rank's own first.
+        length: The number of batches, if known.
+        ends_together: Whether to end as soon as any shard does.
+
+    Attributes:
+        redundant_batches: The other shards' batches that came with the last batch.
+    """
+
+    def __init__(
+        self, loader: Any, feed: Feed, *, number: int, shards: tuple[int, ...], length: int | None, ends_together: bool
+    ) -> None:
+        self._feed = feed
+        self._number = number
+        self._shards = shards
+        self._length = length
+        self._ends_together = ends_together
+        self._round: Round | None = None
+        self._passes = 0
+        self._resume: tuple[Round, int, int] | None = None
+        self._tickets = _Tickets()
+        self._runner = loader
+        if takes_indices(loader):
+            name = "sampler" if loader.batch_sampler is None else "batch_sampler"
+            self._runner = with_attributes(loader, **{name: self._tickets})
+            if hasattr(loader, "in_order"):
+                self._runner.in_order = True
+        self.redundant_batches: list[Any] = []
+        self._loader = loader  # last: from here on, unknown attributes are the loader's
+
+    def __getattr__(self, name: str) -> Any:
+        if "_loader" not in vars(self):
+            raise AttributeError(name)
+        return getattr(self._runner if name == "_iterator" else self._loader, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self) or "_loader" not in vars(self):
+            vars(self)[name] = value
+        else:
+            setattr(self._loader, name, value)
+            setattr(self._runner, name, value)
+
+    def __len__(self) -> int:
+        if self._length is None:
+            raise TypeError(f"`{type(self._loader).__name__}` has no length.")
+        return self._length
+
+    def __iter__(self) -> Iterator[Any]:
+        # A generator starts at the first batch. Lightning calls `iter` before it restores or sets the epoch.
+        if not self._feed.is_fetching:
+            yield from self._loader
+            return
+        key, start = self._begin_pass()
+        if self._runner is self._loader:
+            yield from self._stream(key, start)
+            return
+        self._tickets.source = lambda: self._issue_tickets(key, start)
+        self._feed.seeder.reseed("workers", *key, self._shards[0])
+        batches = iter(self._runner)
+        for batch in batches:
+            self.redundant_batches = list(islice(batches, len(self._shards) - 1))
+            yield batch
+        self.redundant_batches = [None] * (len(self._shards) - 1)
+
+    def started_elsewhere(self) -> bool:
+        """Whether a batch was fetched ahead for another round than the current one."""
+        return self._round not in (None, self._feed.current_round())
+
+    def resume_at(self, batch: int, *, cycles: bool) -> None:
+        """Make the current round start at ``batch``. A loader that ``cycles`` may be in a later pass by then."""
+        passes, start = divmod(batch, self._length) if cycles and self._length else (0, batch)
+        self._resume, self._round = (self._feed.current_round(), passes, start), None
+
+    def _begin_pass(self) -> tuple[Round, int]:
+        current, start = self._feed.current_round(), 0
+        # Only training cycles through a loader. Two evaluations of one model see the same batches.
+        self._passes = self._passes + 1 if current == self._round and current[0] == "train" else 0
+        if self._resume is not None and self._resume[0] == current:
+            _, self._passes, start = self._resume
+        self._round, self._resume = current, None
+        return (*current, self._number, self._passes), start
+
+    def _stream(self, key: Round, start: int) -> Iterator[Any]:
+        """Run a loader that can only be iterated."""
+        self._feed.seeder.reseed("workers", *key, self._shards[0])
+        batches = iter(self._loader)
+        for index in count() if self._length is None else range(self._length):
+            self._feed.seeder.reseed("batch", *key, index, self._shards[0])
+            batch = next(batches, _END)
+            has_batch = batch is not _END
+            if not (self._feed.all_shards(has_batch) if self._ends_together else has_batch):
+                return
+            if index >= start:
+                yield batch
+
+    def _issue_tickets(self, key: Round, start: int) -> Iterator[Any]:
+        seeder = self._feed.seeder
+        for index, indices_by_shard in islice(enumerate(self._draw_indices(key)), start, self._length):
+            for shard, indices in zip(self._shards, indices_by_shard, strict=True):
+                seed = seeder.derive("batch", *key, index, shard)
+                yield _Ticket(seed, indices) if self._runner.num_workers else _redeem(seed, indices)
+
+    def _draw_indices(self, key: Round) -> Iterator[tuple[Any, ...]]:
+        """Yield, for each step, the indices of each shard's batch."""
+        loader, seeder = self._loader, self._feed.seeder
+        source = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+        splitter = splitting_sampler(loader)
+        if splitter is None or splitter.num_replicas == 1:
+            yield from zip(*(self._draw(source, (*key, shard)) for shard in self._shards), strict=True)
+        elif len(self._shards) == 1:
+            # All shards draw the same order, and the sampler splits it.
+            yield from zip(self._draw(source, key))
+        else:
+            orders = []
+            seeder.reseed("order", *key, 0)
+            with drawn_once(splitter):
+                for splitter.rank in self._shards:
+                    orders.append(list(self._draw(source, key)))
+            yield from zip(*orders, strict=False)
+
+    def _draw(self, source: Iterable[Any], key: Round) -> Iterator[Any]:
+        # A sampler may draw lazily, between steps that have left the generators anywhere.
+        self._feed.seeder.reseed("order", *key, 0)
+        for index, indices in enumerate(source, start=1):
+            yield indices
+            self._feed.seeder.reseed("order", *key, index)
+
+
+class StatefulShardLoader(ShardLoader):
+    """For a loader that keeps its own place in checkpoints. Lightning looks for these methods on the class."""
+
+    def state_dict(self) -> dict[str, Any]:
+        """The loader's state."""
+        return self._loader.state_dict()
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Restore the loader's state."""
+        self._loader.load_state_dict(state)
+
+
+class _Tickets:
+    """Takes the sampler's place in a loader whose workers may outlive a pass."""
+
+    source: Callable[[], Iterator[Any]]
+
+    def __iter__(self) -> Iterator[Any]:
+        return self.source()
+
+
+@dataclass
+class _Ticket:
+    """One batch's indices. Unpickling it in a worker, just before the batch is made, seeds that worker.
+
+    So the dataset, the collate function and ``get_worker_info()`` all stay the user's own.
+    """
+
+    seed: int
+    indices: Any
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _redeem, (self.seed, self.indices)
+
+
+def _redeem(seed: int, indices: Any) -> Any:
+    seed_generators(seed)
+    return indices

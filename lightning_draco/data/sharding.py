@@ -1,0 +1,118 @@
+"""Turns the loaders that Lightning prepared into loaders of a shard."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+from torch.utils.data import DataLoader
+
+from lightning_draco.compat import internals
+from lightning_draco.data.loader import Feed, Round, ShardLoader, StatefulShardLoader, takes_indices
+from lightning_draco.data.samplers import split_by_shard, splitting_sampler
+from lightning_draco.data.seeding import Seeder
+from lightning_draco.exchange.layout import Layout
+
+
+class Sharding:
+    """Wraps each loader of a run.
+
+    Args:
+        trainer: The Trainer.
+        layout: The ranks and their shards.
+        shards: The shards that this rank trains on, its own first.
+        seeder: The run's seeds.
+        gather: Gives each shard's voted value.
+    """
+
+    def __init__(
+        self,
+        trainer: Any,
+        layout: Layout,
+        shards: tuple[int, ...],
+        seeder: Seeder,
+        gather: Callable[[str, Any], list[Any]],
+    ) -> None:
+        self.feed = Feed(seeder, self.current_round, lambda flag: all(gather("next batch", flag)))
+        self._trainer = trainer
+        self._layout = layout
+        self._shards = shards
+        self._gather = gather
+        self._wrapped: Counter[bool] = Counter()
+
+    def current_round(self) -> Round:
+        """Name the epoch of training, or the run of evaluation, in a way that a resumed run repeats."""
+        trainer = self._trainer
+        if trainer.evaluating or trainer.sanity_checking or trainer.predicting:
+            return (trainer.state.stage.value, trainer.global_step)
+        return ("train", trainer.current_epoch)
+
+    def restart_numbering(self, *, training: bool) -> None:
+        """Lightning is about to ask for a stage's loaders."""
+        self._wrapped[training] = 0
+
+    def wrap(self, loader: Any, *, training: bool) -> ShardLoader:
+        """Return the stand-in for one loader."""
+        shards = self._shards if training else self._shards[:1]
+        if isinstance(loader, ShardLoader):  # from a `CombinedLoader` that an earlier run has changed in place
+            loader = loader._loader
+        if isinstance(loader, DataLoader):
+            loader = split_by_shard(
+                loader, world_size=self._layout.world_size, num_shards=self._layout.num_shards, shard=shards[0]
+            )
+            internals.seed_workers_by(self._trainer, loader, shards[0])
+        length = internals.length_of(self._trainer, loader)
+        if training:
+            self._check(loader, length)
+            length = self._common_length(length)
+        self._wrapped[training] += 1
+        kind = (
+            StatefulShardLoader if hasattr(loader, "state_dict") and hasattr(loader, "load_state_dict") else ShardLoader
+        )
+        return kind(
+            loader, self.feed, number=self._wrapped[training], shards=shards, length=length, ends_together=training
+        )
+
+    def _check(self, loader: Any, length: int | None) -> None:
+        if len(self._shards) > 1 and (not takes_indices(loader) or length is None):
+            raise ValueError(
+                "The cyclic code fetches other ranks' batches by their indices, so it needs a `DataLoader` with a"
+                " length, over a map-style dataset. Use `code='repetition'` for any other loader."
+            )
+        sampler = splitting_sampler(loader) if isinstance(loader, DataLoader) else None
+        if sampler is not None and 0 < (size := len(sampler.dataset)) < self._layout.num_shards:  # type: ignore[arg-type]
+            raise ValueError(
+                f"The training data has {size} samples, too few for {self._layout.num_shards} shards. Use more data or"
+                " fewer ranks."
+            )
+
+    def _common_length(self, length: int | None) -> int | None:
+        lengths = self._gather("loader length", length)
+        if len(set(lengths)) == 1:
+            return length
+        if None in lengths or min(lengths) == 0:
+            raise ValueError(f"The shards' loaders have these lengths: {lengths}. Give every shard at least one batch.")
+        if self._trainer.is_global_zero:
+            warnings.warn(
+                f"The shards have {min(lengths)} to {max(lengths)} batches. Each epoch ends with the shortest.",
+                stacklevel=2,
+            )
+        return min(lengths)
+
+    def position(self, batch: int) -> None:
+        """Make the training epoch that is starting go on at ``batch``."""
+        combined = internals.training_loaders(self._trainer)
+        loaders = combined.flattened
+        skips = [loader for loader in loaders if batch and not isinstance(loader, StatefulShardLoader)]
+        if skips or any(loader.started_elsewhere() for loader in loaders):
+            longest = max(internals.length_of(self._trainer, loader) or 0 for loader in loaders)
+            for loader in loaders:
+                cycles = internals.cycles(combined) and batch < longest
+                loader.resume_at(batch if loader in skips else 0, cycles=cycles)
+            internals.restart_fetching(self._trainer)
+
+    def redundant_batches(self) -> list[Any]:
+        """The other shards' batches of this step, each shaped like the batch that Lightning fetched."""
+        combined = internals.training_loaders(self._trainer)
+        by_shard = zip(*(loader.redundant_batches for loader in combined.flattened), strict=True)
+        return [internals.combine(self._trainer, list(batches)) for batches in by_shard]

@@ -1,0 +1,87 @@
+"""What a rank knows about faults: what it saw itself, and what enough others say that they saw."""
+
+import logging
+from collections import deque
+from collections.abc import Iterable
+
+from lightning_draco.exchange.channel import Channel
+from lightning_draco.exchange.envelope import MAX_TESTIMONY
+from lightning_draco.exchange.layout import Layout
+from lightning_draco.probes import Fault, Probes
+
+log = logging.getLogger("lightning_draco")
+
+# Testimony follows its fault by an exchange or two. Forgetting the old keeps a liar from filling the memory.
+_REMEMBERED_STEPS = 64
+_MAX_ACCUSATIONS = 256
+
+_DEEDS = {
+    "gradient": "sent a wrong gradient",
+    "protocol": "sent a wrong message",
+    "metrics": "sent a wrong metric or decision",
+    "state": "held wrong state, and was sent the right one",
+}
+
+
+class Ledger:
+    """Reports a fault on this rank's own evidence, or on the word of ``max_adversaries + 1`` fault domains."""
+
+    def __init__(self, channel: Channel, layout: Layout, max_adversaries: int, probes: Probes) -> None:
+        self._channel = channel
+        self._layout = layout
+        self._max_adversaries = max_adversaries
+        self._probes = probes
+        self._proven: set[Fault] = set()
+        self._witnessed: set[Fault] = set()
+        self._untold: deque[Fault] = deque(maxlen=_MAX_ACCUSATIONS)
+        self._accusations: dict[int, deque[Fault]] = {}
+        self._logged: set[tuple[int, bool]] = set()
+
+    def witness(self, fault: Fault) -> None:
+        """Record this rank's own evidence."""
+        if fault not in self._witnessed:
+            self._witnessed = _recent(self._witnessed, fault.step) | {fault}
+            self._untold.append(fault)
+            self._prove(fault)
+
+    def testify(self) -> tuple[Fault, ...]:
+        """Take what goes into the next envelope."""
+        return tuple(self._untold.popleft() for _ in range(min(len(self._untold), MAX_TESTIMONY)))
+
+    def hear(self, witness: int, testimony: Iterable[Fault], step: int) -> None:
+        """Weigh another rank's accusations."""
+        for fault in testimony:
+            limit = len(self._layout.lanes) if fault.kind == "lane" else self._layout.world_size
+            if fault in self._proven or fault.rank >= limit or not 0 <= step - fault.step < _REMEMBERED_STEPS:
+                continue
+            self._accusations.setdefault(witness, deque(maxlen=_MAX_ACCUSATIONS)).append(fault)
+            witnesses = [rank for rank, faults in self._accusations.items() if fault in faults]
+            if self._layout.count_domains(witnesses) > self._max_adversaries:
+                self._prove(fault)
+
+    def describe(self, fault: Fault) -> str:
+        """One sentence about a fault."""
+        if fault.kind == "lane":
+            members = self._channel.name(self._layout.lanes[fault.rank])
+            return f"At step {fault.step}, the sum of lane {fault.rank} was wrong. The lane holds {members}."
+        return f"At step {fault.step}, {self._channel.name([fault.rank])} {_DEEDS[fault.kind]}."
+
+    def _prove(self, fault: Fault) -> None:
+        if fault in self._proven:
+            return
+        self._proven = _recent(self._proven, fault.step) | {fault}
+        for listener in self._probes.listeners:
+            listener(fault)
+        rank, culprit = self._channel.rank, (fault.rank, fault.kind == "lane")
+        if rank == 0:
+            loud = not self._probes.listeners  # a listener makes the report
+        else:
+            # All ranks see most faults. The culprit's group is enough to expose a rank 0 that keeps quiet.
+            loud = fault.kind != "lane" and fault.rank != rank and fault.rank in self._layout.group_of(rank).members
+        level = logging.WARNING if loud and culprit not in self._logged else logging.DEBUG
+        self._logged.add(culprit)
+        log.log(level, "[rank: %d] DRACO: %s", rank, self.describe(fault))
+
+
+def _recent(faults: set[Fault], step: int) -> set[Fault]:
+    return {fault for fault in faults if step - fault.step <= _REMEMBERED_STEPS}

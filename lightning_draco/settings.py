@@ -1,0 +1,112 @@
+"""The strategy's options, and the checks that need no cluster."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from typing import Any
+
+from torch import Tensor
+
+from lightning_draco.coding.aggregators import AGGREGATORS, make_aggregator
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    """Raise unless ``value`` is one of ``choices``, and suggest the nearest."""
+    if isinstance(value, str) and value in choices:
+        return
+    nearest = get_close_matches(str(value), choices, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise ValueError(f"`{name}={value!r}` is not one of {', '.join(map(repr, choices))}.{hint}")
+
+
+def check_integer(name: str, value: object, minimum: int) -> None:
+    """Raise unless ``value`` is an integer of at least ``minimum``."""
+    if not isinstance(value, int) or isinstance(value, bool):
+        raise TypeError(f"`{name}` must be an integer, but is {value!r}.")
+    if value < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, but is {value}.")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See :class:`~lightning_draco.DracoStrategy` for what each option means."""
+
+    max_adversaries: int
+    code: str
+    topology: str
+    vote: str
+    aggregator: str | Callable[[Tensor], Tensor]
+    fault_domain: str
+    seed: int | None
+    audit_every_n_steps: int
+
+    def __post_init__(self) -> None:
+        check_integer("max_adversaries", self.max_adversaries, 0)
+        check_integer("audit_every_n_steps", self.audit_every_n_steps, 1)
+        if self.seed is not None:
+            check_integer("seed", self.seed, 0)
+        check_choice("code", self.code, ("repetition", "cyclic", "none"))
+        check_choice("topology", self.topology, ("auto", "peer", "server"))
+        check_choice("vote", self.vote, ("exact", "median"))
+        check_choice("fault_domain", self.fault_domain, ("auto", "rank", "host"))
+        if not callable(self.aggregator):
+            check_choice("aggregator", self.aggregator, tuple(AGGREGATORS))
+        if self.code == "cyclic" and self.aggregator != "mean":
+            raise ValueError(
+                f"`code='cyclic'` decodes only the sum, so `aggregator={self.aggregator_name!r}` has nothing to choose"
+                " from. Use `aggregator='mean'`, or `code='repetition'` or `code='none'`."
+            )
+        if self.vote == "median" and self.code != "repetition":
+            raise ValueError(f"`code={self.code!r}` takes no vote. Remove `vote='median'`, or use `code='repetition'`.")
+        if self.topology == "peer" and self.server_reason:
+            raise ValueError(f"`topology='peer'` can't be used: {self.server_reason}. Use `topology='auto'`.")
+
+    @property
+    def redundancy(self) -> int:
+        """How many ranks compute each shard."""
+        return 1 if self.code == "none" else 2 * self.max_adversaries + 1
+
+    @property
+    def aggregator_name(self) -> str:
+        """The aggregator's name, the same in every process."""
+        if isinstance(self.aggregator, str):
+            return self.aggregator
+        return getattr(self.aggregator, "__name__", type(self.aggregator).__name__)
+
+    @property
+    def server_reason(self) -> str | None:
+        """Why the job needs a server, or ``None`` if the peer topology carries it."""
+        if self.code != "repetition":
+            return f"code={self.code!r} needs a server"
+        if self.vote != "exact":
+            return f"vote={self.vote!r} needs a server"
+        if self.aggregator != "mean":
+            return f"aggregator={self.aggregator_name!r} needs a server"
+        return "topology='server' was asked for" if self.topology == "server" else None
+
+    @property
+    def defends(self) -> bool:
+        """Whether any wrong gradient is withstood."""
+        return self.max_adversaries > 0 and not (self.code == "none" and self.aggregator == "mean")
+
+    def check_size(self, world_size: int) -> None:
+        """Raise if ``world_size`` ranks are too few for these options."""
+        if world_size < self.redundancy:
+            raise ValueError(
+                f"`max_adversaries={self.max_adversaries}` needs at least {self.redundancy} ranks, but the job has"
+                f" {world_size}. Raise `Trainer(devices=...)` or `num_nodes`, or pass"
+                f" `DracoStrategy(max_adversaries={(world_size - 1) // 2})`."
+            )
+        self.make_aggregator(world_size // self.redundancy if self.code == "repetition" else world_size)
+
+    def make_aggregator(self, num_shards: int) -> Callable[[Tensor], Tensor]:
+        """Build the rule that combines the shards' gradients."""
+        # A wrong winner costs the adversary a majority of one group. The rule is sized for what `s` such groups
+        # would do, as far as the number of groups allows: DETOX's second line of defence.
+        most = (num_shards - (3 if self.aggregator == "krum" else 1)) // 2
+        wrong = self.max_adversaries if self.code == "none" else max(0, min(self.max_adversaries, most))
+        return make_aggregator(self.aggregator, num_vectors=num_shards, max_adversaries=wrong)
+
+    def describe(self) -> dict[str, Any]:
+        """The options as plain values."""
+        return {field.name: getattr(self, field.name) for field in fields(self)} | {"aggregator": self.aggregator_name}

@@ -1,0 +1,1 @@
+"""Weights, optimizer state and checkpoints, kept equal on all ranks."""

@@ -1,0 +1,1 @@
+"""What one training step needs beyond Lightning's own."""

@@ -1,0 +1,82 @@
+"""What is known to change the bits that a rank computes."""
+
+import os
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import torch
+
+from lightning_draco._version import __version__
+from lightning_draco.compat.patches import Patches
+from lightning_draco.settings import Settings
+
+_TRAINER_OPTIONS = (
+    "precision",
+    "accumulate_grad_batches",
+    "gradient_clip_val",
+    "gradient_clip_algorithm",
+    "max_epochs",
+    "max_steps",
+    "limit_train_batches",
+    "limit_val_batches",
+    "num_sanity_val_steps",
+    "check_val_every_n_epoch",
+)
+
+
+def gather_facts(trainer: Any, settings: Settings, device: torch.device) -> dict[str, Any]:
+    """What must be the same on all ranks."""
+    facts = {f"`{name}`": value for name, value in settings.describe().items()}
+    facts |= {f"`Trainer({name})`": getattr(trainer, name) for name in _TRAINER_OPTIONS}
+    facts |= {
+        "the Trainer's task": trainer.state.fn.value,
+        "the version of lightning-draco": __version__,
+        "the version of Lightning": version("pytorch-lightning"),
+        "the version of torch": torch.__version__.split("+")[0],
+        "the version of NumPy": np.__version__,
+        "the device type": device.type,
+    }
+    if settings.max_adversaries and settings.code != "none" and settings.vote == "exact":
+        facts |= _hardware(device)
+    return facts
+
+
+def _hardware(device: torch.device) -> dict[str, Any]:
+    facts = {
+        "the build of torch": torch.__version__,
+        "the number of threads": torch.get_num_threads(),
+        "the CPU capability": torch.backends.cpu.get_cpu_capability(),
+        "the float32 matmul precision": torch.backends.mkldnn.matmul.fp32_precision
+        if hasattr(torch.backends.mkldnn, "matmul")
+        else torch.get_float32_matmul_precision(),
+    }
+    if device.type == "cuda":
+        gpu = torch.cuda.get_device_properties(device)
+        facts |= {
+            "the GPU": f"{gpu.name} with {gpu.multi_processor_count} multiprocessors",
+            "the versions of CUDA and cuDNN": (torch.version.cuda, torch.backends.cudnn.version()),
+            "TF32 for matmul and cuDNN": _tf32(),
+        }
+    return facts
+
+
+def _tf32() -> tuple[object, object]:
+    matmul, cudnn = torch.backends.cuda.matmul, torch.backends.cudnn
+    if hasattr(cudnn, "conv"):  # once these newer flags are set, reading the older ones raises
+        return matmul.fp32_precision, cudnn.conv.fp32_precision
+    return matmul.allow_tf32, cudnn.allow_tf32
+
+
+def make_deterministic(patches: Patches) -> None:
+    """Turn on what CUDA needs to give the same bits twice, until the patches are undone."""
+    enabled = torch.are_deterministic_algorithms_enabled()
+    warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
+    benchmark = torch.backends.cudnn.benchmark
+    patches.on_undo(lambda: torch.use_deterministic_algorithms(enabled, warn_only=warn_only))
+    patches.on_undo(lambda: setattr(torch.backends.cudnn, "benchmark", benchmark))
+    torch.use_deterministic_algorithms(True)
+    torch.backends.cudnn.benchmark = False
+    if "CUBLAS_WORKSPACE_CONFIG" not in os.environ:
+        os.environ["CUBLAS_WORKSPACE_CONFIG"] = ":4096:8"
+        patches.on_undo(lambda: os.environ.pop("CUBLAS_WORKSPACE_CONFIG", None))

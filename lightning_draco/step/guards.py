@@ -1,0 +1,47 @@
+"""Features that would carry a gradient around the code, refused before they can train a wrong model."""
+
+from typing import Any
+
+import torch
+
+from lightning_draco.compat import internals
+from lightning_draco.settings import Settings
+
+
+def check_module(module: torch.nn.Module) -> None:
+    """Refuse parameters that get their first values from a shard's random numbers."""
+    if any(torch.nn.parameter.is_lazy(tensor) for tensor in (*module.parameters(), *module.buffers())):
+        raise ValueError(
+            "The model has lazy layers without weights yet. Run one forward pass on a dummy batch in `setup()` or"
+            " before `fit`, as for DDP."
+        )
+
+
+def check_training(trainer: Any, settings: Settings) -> None:
+    """Raise one error that lists all that can't be trained with these settings."""
+    module, optimizers = trainer.lightning_module, trainer.strategy.optimizers
+    problems = []
+    if settings.max_adversaries and any(isinstance(part, torch.nn.SyncBatchNorm) for part in module.modules()):
+        problems.append(
+            "`SyncBatchNorm` sends statistics and gradients past the vote. Set `sync_batchnorm=False`, and use"
+            " `BatchNorm` or `GroupNorm`."
+        )
+    for optimizer in optimizers:
+        if type(optimizer).__module__.startswith("torch.distributed") or hasattr(optimizer, "consolidate_state_dict"):
+            problems.append(f"`{type(optimizer).__name__}` sends weights past the vote. Use the plain optimizer.")
+    if settings.code == "cyclic" and settings.max_adversaries:
+        reasons = {
+            "manual optimization steps inside `training_step`": not module.automatic_optimization,
+            "a `dataloader_iter` step fetches its own batches": internals.takes_iterator(trainer),
+            "LBFGS is steered by a loss that only one rank reports": any(
+                isinstance(optimizer, torch.optim.LBFGS) for optimizer in optimizers
+            ),
+        }
+        problems += [
+            f"The cyclic code runs `training_step` for several shards and encodes their gradients, but {reason}. Use"
+            " `code='repetition'`."
+            for reason, applies in reasons.items()
+            if applies
+        ]
+    if problems:
+        raise ValueError("DRACO can't train this model:" + "".join(f"\n- {problem}" for problem in problems))

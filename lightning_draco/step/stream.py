@@ -1,0 +1,62 @@
+"""Which random stream each part of a step draws from."""
+
+from typing import Any
+
+from lightning_draco.compat import internals
+from lightning_draco.data.loader import Round
+from lightning_draco.data.seeding import Seeder
+from lightning_draco.data.sharding import Sharding
+
+
+class Streams:
+    """Reseeds at each turn of a batch.
+
+    What makes a shard's gradient (loading, the transfer hooks, the step) draws from a stream of that shard. What may
+    change the weights (other hooks, the optimizer) draws from one that all ranks share. Either way, a rank that drew
+    extra numbers earlier, as a rank-0 callback does, is back in line.
+    """
+
+    def __init__(self, trainer: Any, seeder: Seeder, sharding: Sharding, shard: int) -> None:
+        self._trainer = trainer
+        self._seeder = seeder
+        self._sharding = sharding
+        self._shard = shard
+        self._place: Round = ()
+        self._evaluated = 0
+        self._is_transferring = False
+
+    def start_evaluation(self) -> None:
+        """Count evaluation batches from zero."""
+        self._evaluated = 0
+
+    def start_batch(self) -> None:
+        """Note the batch's place in the run, and seed its transfer hooks."""
+        current = self._sharding.current_round()
+        if current[0] == "train":
+            self._place = (*current, internals.batches_begun(self._trainer))
+        else:
+            self._place = (*current, self._evaluated)
+            self._evaluated += 1
+        self._is_transferring = True
+        self.own("transfer")
+
+    def end_transfer(self) -> None:
+        """Seed the hooks that start the batch. A transfer that user code asked for changes nothing."""
+        if self._is_transferring:
+            self._is_transferring = False
+            self.shared("hooks")
+
+    def start_step(self, *, fetches_itself: bool) -> None:
+        """Seed the step. One that ``fetches_itself`` had no transfer at which to note its place."""
+        if fetches_itself:
+            self.start_batch()
+            self._is_transferring = False
+        self.own("step")
+
+    def own(self, purpose: str, shard: int | None = None) -> None:
+        """Start a stream of this batch and of one shard, by default this rank's."""
+        self._seeder.reseed(purpose, *self._place, self._shard if shard is None else shard)
+
+    def shared(self, purpose: str) -> None:
+        """Start a stream of this batch that is the same on all ranks."""
+        self._seeder.reseed(purpose, *self._place)

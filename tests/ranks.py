@@ -1,0 +1,124 @@
+"""Runs a function in several real processes, set up as a launcher such as torchrun would."""
+
+import logging
+import multiprocessing
+import os
+import pickle
+import random
+import signal
+import socket
+import sys
+import tempfile
+import time
+import traceback
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+
+@dataclass
+class Outcome:
+    """What became of one rank."""
+
+    value: object = None
+    error: str | None = None  # "ExceptionType: message"
+    trace: str = ""
+    warnings: tuple = ()
+    output: str = ""
+    finished: bool = False
+
+
+def free_port():
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        return listener.getsockname()[1]
+
+
+def launch(function, world_size, *, nodes=1, timeout=150, ignore=()):
+    """Call ``function(rank)`` in ``world_size`` forked processes, and return each one's `Outcome`.
+
+    The processes start unseeded, in one temporary folder, and may run any number of Trainers one after another.
+    A rank that is still running at the timeout fails the test, unless it is in ``ignore``.
+    """
+    context, port = multiprocessing.get_context("fork"), free_port()
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = (function, world_size, nodes, port, Path(folder))
+        processes = [context.Process(target=_rank_main, args=(rank, *arguments)) for rank in range(world_size)]
+        try:
+            for process in processes:
+                process.start()
+            deadline = time.monotonic() + timeout
+            awaited = {rank: process for rank, process in enumerate(processes) if rank not in ignore}
+            for process in awaited.values():
+                process.join(max(deadline - time.monotonic(), 0))
+            hung = [rank for rank, process in awaited.items() if process.is_alive()]
+        finally:
+            for process in processes:
+                if process.is_alive():
+                    os.kill(process.pid, signal.SIGKILL)
+                process.join()
+        outcomes = [_read(Path(folder), rank) for rank in range(world_size)]
+    assert not hung, f"ranks {hung} hung\n" + _report(outcomes)
+    return outcomes
+
+
+def run(function, world_size, **options):
+    """Like `launch`, for a function that should succeed. Returns each rank's result."""
+    outcomes = launch(function, world_size, **options)
+    assert all(outcome.finished and outcome.error is None for outcome in outcomes), _report(outcomes)
+    return [outcome.value for outcome in outcomes]
+
+
+def errors(function, world_size, **options):
+    """Like `launch`, for a function that should raise on every rank. Returns each rank's "Type: message"."""
+    outcomes = launch(function, world_size, **options)
+    assert all(outcome.error for outcome in outcomes), "not every rank raised\n" + _report(outcomes)
+    return [outcome.error for outcome in outcomes]
+
+
+def _report(outcomes):
+    return "\n".join(
+        f"--- rank {rank}\n{outcome.trace or outcome.output[-2000:]}"
+        for rank, outcome in enumerate(outcomes)
+        if outcome.error or not outcome.finished
+    )
+
+
+def _read(folder, rank):
+    path = folder / f"{rank}.pickle"
+    outcome = pickle.loads(path.read_bytes()) if path.exists() else Outcome()
+    outcome.output = (folder / f"{rank}.log").read_text(errors="replace")
+    return outcome
+
+
+def _rank_main(rank, function, world_size, nodes, port, folder):
+    log = (folder / f"{rank}.log").open("w", buffering=1)
+    os.dup2(log.fileno(), 2)
+    sys.stdout = sys.stderr = log
+    logging.root.handlers.clear()
+    for name in ("pytorch_lightning", "lightning_fabric", "lightning", "lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).handlers = [logging.StreamHandler(log)]
+        logging.getLogger(name).propagate = False
+    os.chdir(folder)
+    node, local_rank = divmod(rank, world_size // nodes)
+    os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port), GLOO_SOCKET_IFNAME=socket.if_indextoname(1))
+    os.environ.update(NODE_RANK=str(node), LOCAL_RANK=str(local_rank), TEST_NODES=str(nodes))
+    os.environ.update(RANK=str(rank), WORLD_SIZE=str(world_size))
+    if nodes > 1:
+        socket.gethostname = lambda: f"node-{node}"
+    torch.seed(), np.random.seed(), random.seed()
+    outcome = Outcome(finished=True)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            outcome.value = function(rank)
+        except BaseException as error:
+            outcome.error, outcome.trace = f"{type(error).__name__}: {error}", traceback.format_exc()
+    outcome.warnings = tuple(str(warning.message) for warning in caught)
+    (folder / f"{rank}.pickle").write_bytes(pickle.dumps(outcome))
+    if dist.is_initialized() and outcome.error is None:
+        dist.destroy_process_group()
