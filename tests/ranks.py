@@ -81,11 +81,11 @@ def errors(function, world_size, **options):
 
 
 def _report(outcomes):
-    return "\n".join(
-        f"--- rank {rank}\n{outcome.trace or outcome.output[-2000:]}"
-        for rank, outcome in enumerate(outcomes)
-        if outcome.error or not outcome.finished
-    )
+    ranks_by_story = {}
+    for rank, outcome in enumerate(outcomes):
+        if outcome.error or not outcome.finished:
+            ranks_by_story.setdefault((outcome.trace or outcome.output)[-2500:], []).append(rank)
+    return "\n".join(f"--- ranks {ranks}\n{story}" for story, ranks in ranks_by_story.items())
 
 
 def _read(folder, rank):
@@ -107,7 +107,7 @@ def _rank_main(rank, function, world_size, nodes, port, folder):
     node, local_rank = divmod(rank, world_size // nodes)
     os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port), GLOO_SOCKET_IFNAME=socket.if_indextoname(1))
     os.environ.update(NODE_RANK=str(node), LOCAL_RANK=str(local_rank), TEST_NODES=str(nodes))
-    os.environ.update(RANK=str(rank), WORLD_SIZE=str(world_size))
+    os.environ.update(TEST_WORLD_SIZE=str(world_size))
     if nodes > 1:
         socket.gethostname = lambda: f"node-{node}"
     torch.seed(), np.random.seed(), random.seed()

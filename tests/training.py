@@ -68,7 +68,7 @@ def make_trainer(strategy, namespace=pl, **options):
     nodes = int(os.environ["TEST_NODES"])
     defaults = {
         "accelerator": "cpu",
-        "devices": int(os.environ["WORLD_SIZE"]) // nodes,
+        "devices": int(os.environ["TEST_WORLD_SIZE"]) // nodes,
         "num_nodes": nodes,
         "max_epochs": 2,
         "logger": False,
