@@ -44,8 +44,9 @@ def fill_messages(messages: Tensor, code: Code, lying_columns: slice = slice(Non
 def check_decode(code: Code, messages: Tensor, expected: Tensor) -> None:
     """Refuse to time a decoder that gives a wrong answer."""
     total, suspects = code.decode(messages)
-    error = float((total[: len(expected)] - expected).norm() / expected.norm())
-    if suspects != LIARS or not error < 1e-4:
+    errors = [(part - expected[: len(part)]).norm() for part in total.split(len(expected))]
+    error = float(torch.stack(errors).max() / expected.norm())
+    if not (suspects and set(suspects) <= set(LIARS) and error < 1e-4):
         raise SystemExit(f"{code} named {suspects} for the liars {LIARS}, with a relative error of {error:.1e}.")
 
 

@@ -121,6 +121,18 @@ def test_the_geometric_median_on_or_near_a_row(rows, expected):
     np.testing.assert_allclose(geometric_median(torch.tensor(rows, dtype=torch.float32)), expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("spread", [0, 1e-6, 1e-4, 1e-2])
+def test_the_geometric_median_among_colluders_who_huddle(spread, rng):
+    vectors = normal(rng, 15, 500)
+    vectors[:5] = 0.3 * normal(rng, 500) + spread * normal(rng, 5, 500)
+    rows = vectors.double().numpy()
+    expected = rows.mean(0)
+    for _ in range(1000):
+        pulls = 1 / np.linalg.norm(rows - expected, axis=1).clip(1e-30)
+        expected = pulls @ rows / pulls.sum()
+    np.testing.assert_allclose(geometric_median(vectors), expected, atol=1e-6, rtol=0)
+
+
 def test_a_tight_cluster_is_resolved_although_a_liar_has_the_middling_size(rng):
     vectors = 1 + 1e-9 * normal(rng, 9, 30, dtype=torch.float64)
     vectors[:, 0] = 2 + 1e-10 * torch.arange(9, dtype=torch.float64)

@@ -137,6 +137,15 @@ def test_one_liar_too_many_raises(size, length, rng, seeded_decoder):
             code.decode(messages)
 
 
+def test_a_lie_that_is_left_after_the_last_erasure_raises(rng, seeded_decoder):
+    code = CyclicCode(7, 2)
+    messages = encode_all(code, normal(rng, 7, 64))
+    messages[[0, 3]] = math.nan
+    messages[5] *= 1.01
+    with pytest.raises(DracoError, match=r"even without the workers \[0, 3\]"):
+        code.decode(messages)
+
+
 @pytest.mark.parametrize("length", [301, LONG])
 def test_an_unattacked_total_repeats_bit_for_bit(length, rng):
     messages = encode_all(CyclicCode(15, 3), normal(rng, 15, length))
