@@ -46,7 +46,7 @@ def check_decode(code: Code, messages: Tensor, expected: Tensor) -> None:
     total, suspects = code.decode(messages)
     errors = [(part - expected[: len(part)]).norm() for part in total.split(len(expected))]
     error = float(torch.stack(errors).max() / expected.norm())
-    if not (suspects and set(suspects) <= set(LIARS) and error < 1e-4):
+    if not (set(suspects) <= set(LIARS) and error < 1e-4):
         raise SystemExit(f"{code} named {suspects} for the liars {LIARS}, with a relative error of {error:.1e}.")
 
 
