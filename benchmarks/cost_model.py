@@ -50,10 +50,21 @@ def bytes_sent(method: str, ranks: int, max_adversaries: int, gradient_bytes: fl
     return (ranks - 1) * gradient_bytes
 
 
-def sum_seconds(cluster: Cluster, hosts: int, gradient_bytes: float) -> float:
+def all_reduce_seconds(cluster: Cluster, hosts: int, gradient_bytes: float) -> float:
     """Return the time of an all-reduce over whole hosts: within each host, and then between them."""
     within = all_reduce_bytes(cluster.gpus_per_host, gradient_bytes) / cluster.local_rate
     return (within + all_reduce_bytes(hosts, gradient_bytes) / cluster.network_rate) / GIGA
+
+
+def lane_sum_seconds(cluster: Cluster, hosts: int, gradient_bytes: float) -> float:
+    """Return the time of the sum in shard order, which is an all-to-all and an all-gather.
+
+    A rank sends as much as in an all-reduce, but nothing is added up within a host first. So in the all-to-all a
+    host's link carries the slices of each of its GPUs, and in the all-gather one more gradient's worth.
+    """
+    within = all_reduce_bytes(cluster.gpus_per_host, gradient_bytes) / cluster.local_rate
+    between = (cluster.gpus_per_host + 1) * (hosts - 1) / hosts * gradient_bytes / cluster.network_rate
+    return (within + between) / GIGA
 
 
 def project(cluster: Cluster, gpus: int, parameters: float) -> dict[str, float]:
@@ -63,15 +74,15 @@ def project(cluster: Cluster, gpus: int, parameters: float) -> dict[str, float]:
     hosts = gpus // cluster.gpus_per_host
     lane_hosts = hosts // (2 * cluster.max_adversaries + 1)
     shards = lane_hosts * cluster.gpus_per_host
-    votes = 1 if shards == 1 else 2
+    votes = 1 if shards == 1 else 2  # Each copies the gradient to the host and hashes it.
 
     compute = 6 * parameters * cluster.tokens / (cluster.teraflops * 1e12)
-    lane_sum = sum_seconds(cluster, lane_hosts, gradient_bytes)
+    lane_sum = lane_sum_seconds(cluster, lane_hosts, gradient_bytes)
     hashing = votes * gigabytes / cluster.hash_rate
     copies = votes * gigabytes / cluster.copy_rate
     step = compute + lane_sum + hashing + copies
     # DDP overlaps its sum with the backward pass, which is two thirds of the computation.
-    ddp_step = compute / 3 + max(2 * compute / 3, sum_seconds(cluster, hosts, gradient_bytes))
+    ddp_step = compute / 3 + max(2 * compute / 3, all_reduce_seconds(cluster, hosts, gradient_bytes))
     return {
         "shards": shards,
         "sent by a rank (GB)": all_reduce_bytes(shards, gigabytes),

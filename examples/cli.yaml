@@ -22,6 +22,9 @@ trainer:
       seed: null
       audit_every_n_steps: 100
       start_method: popen # or spawn, fork
+      timeout: "0:30:00" # hours, minutes and seconds
+      process_group_backend: null
+      cluster_environment: null
   callbacks:
     - class_path: lightning_draco.PhaseTimer
     - class_path: lightning_draco.FaultMonitor

@@ -4,6 +4,7 @@ Run it with ``python quickstart.py``. It needs scikit-learn, downloads nothing a
 """
 
 import logging
+import os
 import sys
 import warnings
 
@@ -64,7 +65,7 @@ def accuracy(model: Classifier, images: Tensor, labels: Tensor) -> float:
 def main() -> None:
     """Run the three trainings and compare them."""
     torch.set_num_threads(1)  # A process that has used several threads can't fork safely.
-    logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
+    logging.disable(logging.INFO)
     warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|`srun` command).*")
 
     images, labels = load_digits(return_X_y=True)
@@ -77,7 +78,7 @@ def main() -> None:
     print("[2/3] At each step one rank sends -100 times its gradient, and nothing checks it", flush=True)
     undefended = train(loader, max_adversaries=0, callbacks=[Adversary("reversed_gradient")])
     print("[3/3] The same attack under DRACO", flush=True)
-    monitor = FaultMonitor()
+    monitor = FaultMonitor(events_path=os.devnull)
     defended = train(loader, max_adversaries=1, callbacks=[Adversary("reversed_gradient"), monitor])
 
     print("\nTest accuracy")

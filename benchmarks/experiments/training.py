@@ -1,6 +1,7 @@
 """Carry out one run through the real strategy, in forked ranks."""
 
 import json
+import os
 import time
 from pathlib import Path
 from typing import Any
@@ -94,7 +95,7 @@ def train(run: Run, data: tuple[TensorDataset, TensorDataset], path: Path, nodes
     pl.seed_everything(0)
     task = run.task
     options = {"max_adversaries": run.tolerated or run.liars, **METHODS[run.method].options}
-    monitor = lightning_draco.FaultMonitor()
+    monitor = lightning_draco.FaultMonitor(events_path=os.devnull)
     adversaries = [lightning_draco.Adversary(run.attack, count=run.liars)] if run.attack else []
     trainer = bare_trainer(
         strategy=lightning_draco.DracoStrategy(**options, fault_domain="rank", start_method="fork"),

@@ -44,7 +44,7 @@ class Job:
         batch_size: Samples a rank and step.
         nodes: How many hosts share the ranks.
         count_bytes: Whether to count each step's traffic.
-        time_audits: Whether to audit at every step, and time that.
+        part: What to time within each step: "seeding", or "audit", which then runs at every step.
     """
 
     model: str
@@ -56,7 +56,7 @@ class Job:
     batch_size: int = 32
     nodes: int = 1
     count_bytes: bool = False
-    time_audits: bool = False
+    part: str | None = None
 
 
 @dataclass(frozen=True)
@@ -65,14 +65,14 @@ class Measurement:
 
     Attributes:
         step_seconds: Each step's time, as the mean over ranks.
-        audit_seconds: Each audit's time, as the mean over ranks.
+        part_seconds: How much of each step went to the job's ``part``.
         peak_bytes: The largest resident set of any rank.
         sent: Each rank's bytes sent in a step, as the mean over steps.
         received: The same for bytes received.
     """
 
     step_seconds: np.ndarray
-    audit_seconds: np.ndarray
+    part_seconds: np.ndarray
     peak_bytes: int
     sent: np.ndarray
     received: np.ndarray
@@ -109,7 +109,7 @@ def _strategy(job: Job) -> Any:
     options: dict[str, Any] = {"start_method": "fork", "timeout": timedelta(seconds=TIMEOUT_SECONDS)}
     if job.method == "ddp":
         return DDPStrategy(**options)
-    if job.time_audits:
+    if job.part == "audit":
         options["audit_every_n_steps"] = 1
     return lightning_draco.DracoStrategy(max_adversaries=job.max_adversaries, **STRATEGY_OPTIONS[job.method], **options)
 
@@ -119,7 +119,7 @@ def _train(job: Job, folder: Path) -> None:
     build, data = MODELS[job.model]
     steps = WARM_UP_STEPS + job.steps + 1  # The last one's start ends the last measured step.
     images = _RandomImages(IMAGE_SHAPES[data], steps * job.ranks * job.batch_size)
-    callbacks: list[pl.Callback] = [Probe(folder, job.count_bytes, job.time_audits)]
+    callbacks: list[pl.Callback] = [Probe(folder, job.count_bytes, job.part)]
     if job.lying:
         callbacks.append(lightning_draco.Adversary("reversed_gradient"))
     trainer = bare_trainer(
@@ -146,7 +146,7 @@ def read_measurement(job: Job, folder: Path) -> Measurement:
 
     return Measurement(
         step_seconds=np.diff(after_warm_up("clock")).mean(0),
-        audit_seconds=after_warm_up("audits")[:, : job.steps].mean(0),
+        part_seconds=np.diff(after_warm_up("part")).mean(0),
         peak_bytes=max(rank["peak_bytes"] for rank in ranks),
         sent=np.diff(after_warm_up("sent")).sum(1) / job.steps,
         received=np.diff(after_warm_up("received")).sum(1) / job.steps,

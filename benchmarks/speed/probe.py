@@ -38,31 +38,26 @@ class Probe(pl.Callback):
     Args:
         folder: Where ``<rank>.json`` goes.
         count_bytes: Also read the byte counters, which takes time.
-        time_audits: Also time the strategy's audits.
+        part: A part of the strategy to time as well: "audit", "seeding" or None.
     """
 
-    def __init__(self, folder: Path, count_bytes: bool, time_audits: bool) -> None:
+    def __init__(self, folder: Path, count_bytes: bool, part: str | None) -> None:
         self.folder = folder
         self.count_bytes = count_bytes
-        self.time_audits = time_audits
-        self.readings: dict[str, list[float]] = {"clock": [], "sent": [], "received": [], "audits": []}
+        self.part = part
+        self.part_seconds = 0.0
+        self.readings: dict[str, list[float]] = {"clock": [], "sent": [], "received": [], "part": []}
 
     def on_train_start(self, trainer: Any, pl_module: pl.LightningModule) -> None:
-        if not self.time_audits:
-            return
-        auditor = trainer.strategy._auditor
-        audit = auditor.audit
-
-        def timed_audit(*args: Any, **kwargs: Any) -> Any:
-            start = time.perf_counter()
-            result = audit(*args, **kwargs)
-            self.readings["audits"].append(time.perf_counter() - start)
-            return result
-
-        auditor.audit = timed_audit
+        if self.part == "audit":
+            self._time_calls(trainer.strategy._auditor, "audit")
+        elif self.part == "seeding":
+            for method in ("reseed", "get_state", "set_state"):
+                self._time_calls(trainer.strategy._job.seeder, method)
 
     def on_train_batch_start(self, *_: Any) -> None:
         self.readings["clock"].append(time.perf_counter())
+        self.readings["part"].append(self.part_seconds)
         if self.count_bytes:
             sent, received = tcp_bytes()
             self.readings["sent"].append(sent)
@@ -71,3 +66,14 @@ class Probe(pl.Callback):
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
         (self.folder / f"{trainer.global_rank}.json").write_text(json.dumps({**self.readings, "peak_bytes": peak}))
+
+    def _time_calls(self, owner: object, name: str) -> None:
+        method = getattr(owner, name)
+
+        def timed(*args: Any, **kwargs: Any) -> Any:
+            start = time.perf_counter()
+            result = method(*args, **kwargs)
+            self.part_seconds += time.perf_counter() - start
+            return result
+
+        setattr(owner, name, timed)

@@ -112,10 +112,10 @@ def ranks(settings: Settings) -> Iterator[Row]:
 def audit(settings: Settings) -> Iterator[Row]:
     """The audit's share of training time at the default interval, from a run that audits at every step."""
     interval = inspect.signature(lightning_draco.DracoStrategy).parameters["audit_every_n_steps"].default
-    job = settings.sized(Job("ResNet-18", ranks=3, steps=6, time_audits=True))
+    job = settings.sized(Job("ResNet-18", ranks=3, steps=6, part="audit"))
     result = measure(job)
-    step = np.median(result.step_seconds - result.audit_seconds)
-    low, median, high = np.quantile(result.audit_seconds, [0.25, 0.5, 0.75])
+    step = np.median(result.step_seconds - result.part_seconds)
+    low, median, high = np.quantile(result.part_seconds, [0.25, 0.5, 0.75])
     yield {
         "model": job.model,
         "ranks": job.ranks,
@@ -126,6 +126,14 @@ def audit(settings: Settings) -> Iterator[Row]:
         "steps between audits": interval,
         "share (%)": 100 * median / (interval * step + median),
     }
+
+
+def seeding(settings: Settings) -> Iterator[Row]:
+    """A step's time in seeding, saving and restoring the generators of torch, NumPy and `random`, in real training."""
+    for method in ("peer", "cyclic"):
+        result = measure(settings.sized(Job("FC", ranks=3, steps=100, method=method, part="seeding")))
+        low, median, high = 1e3 * np.quantile(result.part_seconds, [0.25, 0.5, 0.75])
+        yield {"method": method, "a step (ms)": median, "lower quartile (ms)": low, "upper quartile (ms)": high}
 
 
 def traffic(settings: Settings) -> Iterator[Row]:
@@ -150,5 +158,5 @@ def traffic(settings: Settings) -> Iterator[Row]:
 
 
 SUITES: dict[str, Callable[[Settings], Iterator[Row]]] = {
-    suite.__name__: suite for suite in (fc, resnet18, hosts, parameters, ranks, audit, traffic)
+    suite.__name__: suite for suite in (fc, resnet18, hosts, parameters, ranks, audit, seeding, traffic)
 }
