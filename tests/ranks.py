@@ -104,6 +104,9 @@ def _rank_main(rank, function, world_size, nodes, port, folder):
         logging.getLogger(name).handlers = [logging.StreamHandler(log)]
         logging.getLogger(name).propagate = False
     os.chdir(folder)
+    if hasattr(os, "SCHED_BATCH"):
+        # With more ranks than cores, gloo's network thread otherwise preempts the thread whose lock it then spins on.
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     node, local_rank = divmod(rank, world_size // nodes)
     os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port), GLOO_SOCKET_IFNAME=socket.if_indextoname(1))
     os.environ.update(NODE_RANK=str(node), LOCAL_RANK=str(local_rank), TEST_NODES=str(nodes))
