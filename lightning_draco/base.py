@@ -9,7 +9,7 @@ from torch import Tensor
 from typing_extensions import override
 
 from lightning_draco.compat import launcher
-from lightning_draco.compat.decisions import check_whole_world
+from lightning_draco.compat.decisions import check_whole_world, steering_callbacks, vote_on_resuming
 from lightning_draco.compat.namespaces import StrategyBase, bind, unpickle_strategy
 from lightning_draco.errors import DracoError
 from lightning_draco.exchange import reduction
@@ -129,6 +129,7 @@ class DracoBase(launcher.CarriesResults, StrategyBase):
         self._current_job = Job(self.lightning_module.trainer, self._settings, self._probes, self._timeout)  # type: ignore[union-attr]
         self._layout = self._job.layout
         self._job.install()
+        vote_on_resuming(self._job.trainer, self._job.checkpoints.choose, self._job.patches)
         self._job.settle_random_state()
 
     @override
@@ -140,6 +141,8 @@ class DracoBase(launcher.CarriesResults, StrategyBase):
     def broadcast(self, obj: T, src: int = 0) -> T:
         if not self._is_connected:
             return obj
+        if src not in range(self.world_size):
+            raise ValueError(f"`src={src!r}` is not one of the ranks 0 to {self.world_size - 1}.")
         result = self._job.values.broadcast(obj, src)
         return result.to(obj.device) if isinstance(obj, Tensor) and isinstance(result, Tensor) else result
 
@@ -184,7 +187,15 @@ class DracoBase(launcher.CarriesResults, StrategyBase):
 
     @override
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
-        checkpoints.stamp(checkpoint, self._seed, self.lightning_module.trainer.datamodule)  # type: ignore[union-attr]
+        trainer: Any = self.lightning_module.trainer  # type: ignore[union-attr]
+        if self._is_connected:
+            self._auditor.sync_buffers()
+            self._auditor.audit()
+            # A fault that this audit found belongs in the counts that the checkpoint keeps.
+            for callback in trainer.callbacks:
+                if isinstance(callback, launcher.CarriesResults) and "callbacks" in checkpoint:
+                    checkpoint["callbacks"][callback.state_key] = callback.state_dict()  # type: ignore[attr-defined]
+        checkpoints.stamp(checkpoint, self._seed, trainer.datamodule, steering_callbacks(trainer))
 
         def write(voted: dict[str, Any]) -> None:
             save = partial(self.checkpoint_io.save_checkpoint, voted, storage_options=storage_options)
@@ -204,7 +215,7 @@ class DracoBase(launcher.CarriesResults, StrategyBase):
     def load_checkpoint(self, checkpoint_path: Any, weights_only: bool | None = None) -> dict[str, Any]:
         # Another rank wrote the file, so it is unpickled freely only if the user says so.
         read = partial(super().load_checkpoint, checkpoint_path, weights_only=weights_only is not False)
-        checkpoint = self._job.checkpoints.load(read) if self._is_connected else read()
+        checkpoint = self._job.checkpoints.load(read, str(checkpoint_path)) if self._is_connected else read()
         datamodule = self.lightning_module.trainer.datamodule  # type: ignore[union-attr]
         self._restored_seed = checkpoints.read_stamp(checkpoint, datamodule)
         return checkpoint
@@ -212,7 +223,7 @@ class DracoBase(launcher.CarriesResults, StrategyBase):
     @override
     def remove_checkpoint(self, filepath: Any) -> None:
         super().remove_checkpoint(filepath)
-        if self.is_global_zero:
+        if self.local_rank == 0:
             receipts.remove_receipts(str(filepath))
 
     @override

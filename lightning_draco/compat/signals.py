@@ -40,6 +40,7 @@ class Signals:
 
     def _stop_evaluating(self, signal: int, _: Any) -> None:
         launcher = self._trainer.strategy.launcher
-        if launcher is not None and not self._connector.received_sigterm:
+        # A forked rank's launcher lists an earlier run's processes, which aren't this rank's to signal.
+        if launcher is not None and not launcher.is_interactive_compatible and not self._connector.received_sigterm:
             launcher.kill(signal)
         self._connector.received_sigterm = True

@@ -21,6 +21,8 @@ from lightning_draco.probes import Fault, Kind
 MAX_VALUE_BYTES = 4 << 30
 MAX_STATE_BYTES = 1 << 40
 
+_NONE = codec.encode(None).claim
+
 
 class Values:
     """Collectives on plain values, in which each group acts as one reliable rank.
@@ -63,12 +65,12 @@ class Values:
                 decoded[claim] = codec.decode(data)
         results = []
         for group in self._layout.groups:
-            # Tensors of one shape may differ in their last bits. Anything else must match exactly.
+            # Tensors of one shape may differ in their last bits, or a count by a close call. The rest must match.
             alike: dict[Any, list[Any]] = {}
             for claim in (claims[rank] for rank in group.voters):
                 if claim is not None and claim in decoded:
                     value = decoded[claim]
-                    is_real = isinstance(value, Tensor) and value.is_floating_point() and not value.is_sparse
+                    is_real = isinstance(value, Tensor) and not (value.is_complex() or value.is_sparse)
                     alike.setdefault((value.shape, value.dtype) if is_real else claim, []).append(value)
             key, most = max(alike.items(), key=lambda item: len(item[1]), default=(NOTHING, []))
             if len(most) < group.quorum:
@@ -82,16 +84,20 @@ class Values:
         """Return the state that ``groups`` agree on, and its claim.
 
         Objects that can't be sent stay each rank's own. If this rank's value is the agreed one, or it is not
-        ``needed`` here, ``value`` itself is returned.
+        ``needed`` here, ``value`` itself is returned. A rank that passes ``None`` has nothing, and isn't blamed.
         """
         opaque: list[Any] = []
         own = _encode(value, MAX_STATE_BYTES, opaque)
         is_source = any(self._voter.rank in group.members for group in groups)
         meeting = self._forum.meet(label, own if is_source else None)
-        winners = self._voter.decide(meeting, groups, blame)
+        winners = self._voter.decide(meeting, groups, None)
         if len(set(winners)) > 1:
             other = next(shard for shard, winner in enumerate(winners) if winner != winners[0])
             raise NoQuorumError(f"Shards 0 and {other} each agree within their group, but differ in {meeting.header}.")
+        if blame is not None and winners[0] != _NONE:
+            for rank in (rank for group in groups for rank in group.members):
+                if meeting.claim_of(rank) not in (winners[0], _NONE, None):
+                    self._forum.ledger.witness(Fault(rank, blame, meeting.header.step))
         wanted = [] if not needed or (is_source and own.claim == winners[0]) else winners[:1]
         found = self._obtain(meeting, own if is_source else None, wanted, MAX_STATE_BYTES)
         return (codec.decode(found[winners[0]], opaque) if wanted else value), winners[0]

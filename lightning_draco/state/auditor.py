@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -21,7 +22,7 @@ class Auditor:
     """Keeps weights, buffers, and optimizer, scheduler and scaler state equal on all ranks.
 
     Attributes:
-        groups: Whose state counts: every group's on the peer topology, and the server's alone otherwise.
+        groups: Whose state counts in the end: every group's on the peer topology, and the server's alone otherwise.
     """
 
     def __init__(self, strategy: Any, voter: Voter, values: Values, settings: Settings) -> None:
@@ -35,6 +36,14 @@ class Auditor:
         self._last_step = 0
         layout = self._forum.layout
         self.groups = (Group((0,), tuple(range(1, layout.world_size))),) if self._forum.has_server else layout.groups
+        # Where honest ranks hold the same bits, they can outvote a server whose state has rotted, too.
+        self._jury: tuple[Group, ...] = ()
+        if self._forum.has_server and settings.vote == "exact":
+            ranks, size = tuple(range(layout.world_size)), 2 * settings.max_adversaries + 1
+            if settings.code == "repetition":
+                self._jury = layout.groups
+            elif size <= len(ranks):
+                self._jury = (Group(ranks[:size], ranks[size:]),)
 
     def settle_initial_weights(self) -> None:
         """Give all ranks the weights that nearly all of them hold, or else rank 0's, as DDP does."""
@@ -42,7 +51,7 @@ class Auditor:
         live = {"parameters": dict(module.named_parameters()), "buffers": dict(module.named_buffers())}
         settled, outvoted = self._values.settle("initial weights", live, blame=True)
         if settled is not live:
-            self._overwrite_parameters(settled["parameters"])
+            self._overwrite_parameters(live["parameters"], settled["parameters"])
             self._overwrite_buffers(settled["buffers"])
         if outvoted and self._voter.rank == 0:
             warnings.warn(
@@ -55,7 +64,7 @@ class Auditor:
         """Give all ranks shard 0's buffers, as DDP does before each forward pass."""
         buffers = dict(self._strategy.lightning_module.named_buffers())
         if buffers:
-            source = Group((0,)) if self._forum.has_server else self.groups[0]
+            source = self._forum.layout.groups[0] if self._settings.vote == "exact" else Group((0,))
             voted = self._adopt("buffers", buffers, [source])
             if voted is not buffers:
                 self._overwrite_buffers(voted)
@@ -64,8 +73,12 @@ class Auditor:
         """Compare the state of all ranks, and heal those that are outvoted."""
         self._last_step = self._strategy.lightning_module.global_step
         if self._settings.max_adversaries > 0:
-            live = self._state()
-            voted = self._adopt("audit", live, self.groups)
+            live, voted = self._state(), None
+            if self._jury:
+                with suppress(NoQuorumError):
+                    voted = self._values.adopt("audit of the server", live, self._jury, self._blame)[0]
+            if voted is None:
+                voted = self._adopt("audit", live, self.groups)
             if voted is not live:
                 self._overwrite(voted)
 
@@ -123,15 +136,23 @@ class Auditor:
         strategy = self._strategy
         is_fitting = strategy.lightning_module.trainer.state.fn == "fit"
         return {
-            "parameters": dict(strategy.lightning_module.named_parameters()),
+            "parameters": self._parameters(),
             "optimizers": [_state_of(optimizer) for optimizer in strategy.optimizers if is_fitting],
             "schedulers": [config.scheduler.state_dict() for config in strategy.lr_scheduler_configs if is_fitting],
             "precision": strategy.precision_plugin.state_dict(),
         }
 
+    def _parameters(self) -> dict[str, Tensor]:
+        """The module's parameters, and any others that an optimizer trains, such as a callback's."""
+        named = dict(self._strategy.lightning_module.named_parameters())
+        known = set(map(id, named.values()))
+        groups = (group for optimizer in self._strategy.optimizers for group in optimizer.param_groups)
+        others = (parameter for group in groups for parameter in group["params"] if id(parameter) not in known)
+        return named | {f"<optimized {index}>": parameter for index, parameter in enumerate(others)}
+
     def _overwrite(self, state: dict[str, Any]) -> None:
         strategy = self._strategy
-        self._overwrite_parameters(state["parameters"])
+        self._overwrite_parameters(self._parameters(), state["parameters"])
         # `Optimizer.load_state_dict` would cast the state to its parameter's dtype, and so change its bits.
         for optimizer, groups in zip(strategy.optimizers, state["optimizers"], strict=False):
             for group, (options, states) in zip(optimizer.param_groups, groups, strict=True):
@@ -146,8 +167,7 @@ class Auditor:
             strategy.precision_plugin.load_state_dict(state["precision"])
 
     @torch.no_grad()
-    def _overwrite_parameters(self, voted: dict[str, Tensor]) -> None:
-        live = dict(self._strategy.lightning_module.named_parameters())
+    def _overwrite_parameters(self, live: dict[str, Tensor], voted: dict[str, Tensor]) -> None:
         if {name: value.shape for name, value in live.items()} != {name: value.shape for name, value in voted.items()}:
             message = f"Rank {self._voter.rank} has other parameters than its peers. Build the same model on all ranks."
             raise self._forum.fail(DracoError(message))
