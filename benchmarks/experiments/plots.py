@@ -105,7 +105,7 @@ def plot_adversaries(results: Sequence[Result], path: Path) -> None:
     for axes, members in zip(grid.flat, panels.values(), strict=True):
         _draw_phases(axes, [str(result.run.liars) for result in members], members)
         axes.set_title(members[0].label, fontsize=10)
-        axes.set_ylabel("Adversaries (s)")
+        axes.set_ylabel("Number of adversaries")
     longest = max(axes.get_xlim()[1] for axes in grid.flat)
     for axes in grid.flat:
         axes.set_xlim(0, longest)

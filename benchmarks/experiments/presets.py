@@ -60,23 +60,24 @@ def paper() -> list[Run]:
 def reduced() -> list[Run]:
     """All four experiments in under half an hour on 2 cores and 24 GiB.
 
-    - FC keeps the paper's 45 ranks, batch of 720 and s = 1, 3 and 5. It takes 24 steps where the paper takes 10,000,
+    - FC keeps the paper's 45 ranks, batch of 720 and s = 1, 3 and 5. It takes 20 steps where the paper takes 10,000,
       with a learning rate of 0.1 and momentum 0.5 to get somewhere in them.
     - The other models train on 5 ranks with s = 1. LeNet is whole. ResNet-18 has an eighth of the channels and sees
       only the reversed gradient. CNN-rand has word vectors of 16 values, and 16 filters of each width.
-    - The phases of the whole ResNet-152, VGG-19 and AlexNet are timed on 6 ranks with s = 1 and a batch of 12.
+    - The phases are timed on whole models, with s = 1, the constant attack and 2 samples a rank: VGG-19 and AlexNet on
+      6 ranks, and ResNet-152, which needs 2 GiB a rank, on 3.
     - The number of adversaries grows on the paper's 15 ranks, but with FC where the paper has ResNet-18.
     - The colluding attacks meet FC on 15 ranks, 3 of which lie.
     """
-    fc = Task("FC", 45, 720, 24, 0.1, 0.5, test_every=2, targets=(0.7, 0.8, 0.85))
+    fc = Task("FC", 45, 720, 20, 0.1, 0.5, test_every=2, targets=(0.7, 0.75, 0.8))
     lenet = Task("LeNet", 5, 60, 60, 0.05, 0.5, test_every=5, test_samples=2000, targets=(0.8, 0.85, 0.9))
-    resnet = Task("ResNet-18-narrow", 5, 40, 80, 0.05, 0.9, test_every=10, test_samples=1000, targets=(0.2, 0.25, 0.3))
+    resnet = Task("ResNet-18-narrow", 5, 40, 80, 0.05, 0.9, test_every=10, test_samples=1000, targets=(0.15, 0.2, 0.25))
     text = Task("CNN-rand-narrow", 5, 180, 120, 0.01, optimizer="adam", test_every=10, targets=(0.6, 0.65, 0.7))
     runs = convergence(fc, (5, 3, 1))
-    runs += collusion(Task("FC", 15, 720, 30, 0.1, 0.5, test_every=3), 3)
-    runs += adversaries(Task("FC", 15, 180, 6, 0.01), range(1, 8))
-    for model in ("VGG-19", "AlexNet", "ResNet-152"):
-        runs += phases(Task(model, 6, 12, 3, 0.01), 1)
+    runs += collusion(Task("FC", 15, 720, 24, 0.1, 0.5, test_every=3), 3)
+    runs += adversaries(Task("FC", 15, 180, 5, 0.01), range(1, 8))
+    for model, ranks in [("VGG-19", 6), ("AlexNet", 6), ("ResNet-152", 3)]:
+        runs += phases(Task(model, ranks, 2 * ranks, 3, 0.01), 1)
     return runs + convergence(lenet, [1]) + convergence(text, [1]) + convergence(resnet, [1], PAPER_ATTACKS[:1])
 
 
