@@ -1,5 +1,6 @@
 """The strategy's options, and the checks that need no cluster."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
@@ -8,6 +9,9 @@ from typing import Any
 from torch import Tensor
 
 from lightning_draco.coding.aggregators import AGGREGATORS, make_aggregator
+
+# The largest `s` at which the cyclic decoder was measured to stay within 1e-5 under attack.
+_ACCURATE_CYCLIC_ADVERSARIES = 7
 
 
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
@@ -60,6 +64,12 @@ class Settings:
             raise ValueError(f"`code={self.code!r}` takes no vote. Remove `vote='median'`, or use `code='repetition'`.")
         if self.topology == "peer" and self.server_reason:
             raise ValueError(f"`topology='peer'` can't be used: {self.server_reason}. Use `topology='auto'`.")
+        if self.code == "cyclic" and self.max_adversaries > _ACCURATE_CYCLIC_ADVERSARIES:
+            warnings.warn(
+                f"Above `max_adversaries={_ACCURATE_CYCLIC_ADVERSARIES}`, liars can hide errors in the cyclic code's"
+                " rounding: about 1e-4 of the gradient at 10, and 1e-2 at 15. `code='repetition'` is exact for any.",
+                stacklevel=4,
+            )
 
     @property
     def redundancy(self) -> int:

@@ -67,7 +67,8 @@ def _bound_class(public: type, namespace: str) -> type:
 def bind(strategy: object, accelerator: object, **arguments: Any) -> None:
     """Turn ``strategy`` into a ``DDPStrategy`` of the accelerator's namespace, built with ``arguments``."""
     namespace = namespace_of(accelerator)
-    strategy.__class__ = _bound_class(type(strategy), namespace)
+    public: type = type(strategy)
+    strategy.__class__ = _bound_class(public, namespace)
     _lookup(namespace, "strategies:DDPStrategy").__init__(strategy, **arguments)
 
 
