@@ -8,6 +8,7 @@ import socket
 import struct
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -50,10 +51,11 @@ class Probe(pl.Callback):
 
     def on_train_start(self, trainer: Any, pl_module: pl.LightningModule) -> None:
         if self.part == "audit":
-            self._time_calls(trainer.strategy._auditor, "audit")
+            self._time_calls(trainer.strategy._auditor, "audit", time.perf_counter)
         elif self.part == "seeding":
+            # Seeding never waits, so its processor time is its cost, whatever other ranks share the core.
             for method in ("reseed", "get_state", "set_state"):
-                self._time_calls(trainer.strategy._job.seeder, method)
+                self._time_calls(trainer.strategy._job.seeder, method, time.thread_time)
 
     def on_train_batch_start(self, *_: Any) -> None:
         self.readings["clock"].append(time.perf_counter())
@@ -67,13 +69,13 @@ class Probe(pl.Callback):
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
         (self.folder / f"{trainer.global_rank}.json").write_text(json.dumps({**self.readings, "peak_bytes": peak}))
 
-    def _time_calls(self, owner: object, name: str) -> None:
+    def _time_calls(self, owner: object, name: str, clock: Callable[[], float]) -> None:
         method = getattr(owner, name)
 
         def timed(*args: Any, **kwargs: Any) -> Any:
-            start = time.perf_counter()
+            start = clock()
             result = method(*args, **kwargs)
-            self.part_seconds += time.perf_counter() - start
+            self.part_seconds += clock() - start
             return result
 
         setattr(owner, name, timed)

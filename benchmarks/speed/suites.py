@@ -129,7 +129,7 @@ def audit(settings: Settings) -> Iterator[Row]:
 
 
 def seeding(settings: Settings) -> Iterator[Row]:
-    """A step's time in seeding, saving and restoring the generators of torch, NumPy and `random`, in real training."""
+    """Processor time spent on seeding the generators of torch, NumPy and `random`, in real training on 3 ranks."""
     for method in ("peer", "cyclic"):
         result = measure(settings.sized(Job("FC", ranks=3, steps=100, method=method, part="seeding")))
         low, median, high = 1e3 * np.quantile(result.part_seconds, [0.25, 0.5, 0.75])
