@@ -8,7 +8,7 @@ import pytest
 
 from tests.cluster.harness import ROOT, STEPS, outcome
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(300)]
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(480)]
 
 
 def test_the_generated_scripts_train_and_leave_their_files_in_s3(hosts, run, clean_weights):

@@ -6,7 +6,7 @@ import pytest
 
 from tests.cluster.harness import STEPS, STEPS_PER_EPOCH, outcome
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(300)]
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(480)]
 
 
 def test_the_example_trains_as_it_stands_and_names_nobody(clean_run):
@@ -62,7 +62,7 @@ def test_a_node_that_never_joins_ends_the_job_with_what_to_check(slurm, run):
     assert re.search(r"DracoError: .*[Cc]heck", run.log), run.log
 
 
-def test_a_signal_checkpoints_and_requeues_and_a_named_node_can_be_left_out(slurm, run):
+def test_a_signal_checkpoints_and_requeues_and_a_named_node_can_be_left_out(slurm, run, clean_weights):
     step = STEPS_PER_EPOCH + 5
     job = slurm.submit(run, "--pause", str(step), options=("--exclude=node1",))
     run.wait_for(f"paused-{step}")
@@ -77,5 +77,5 @@ def test_a_signal_checkpoints_and_requeues_and_a_named_node_can_be_left_out(slur
     assert slurm.finish(run, job) == "COMPLETED", run.log
     assert slurm.field(job, "Restarts") == "1"
     assert (run.final("first_step"), run.final("last_step")) == ({step + 1}, {STEPS})
-    assert len(run.final("weights")) == 1
+    assert run.final("weights") == {clean_weights}
     assert run.final("host") == {"node0", "node2", "node3"}

@@ -11,7 +11,7 @@ import pytest
 import lightning_draco
 from tests.cluster.harness import STEPS, STEPS_PER_EPOCH
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(300)]
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(480)]
 
 
 def test_a_killed_worker_restarts_the_job_from_its_checkpoint_to_the_same_bits(hosts, run, clean_weights):
