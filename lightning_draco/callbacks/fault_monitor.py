@@ -1,16 +1,15 @@
 """Which machine sent wrong values."""
 
-import json
 import os
 import warnings
 from datetime import datetime, timezone
 from functools import partial
 from typing import Any
 
-import fsspec
 from typing_extensions import override
 
 from lightning_draco.callbacks.base import job_of
+from lightning_draco.callbacks.event_file import EventFile
 from lightning_draco.compat.launcher import CarriesResults
 from lightning_draco.compat.namespaces import Callback, lookup
 from lightning_draco.job import Job
@@ -47,16 +46,19 @@ class FaultMonitor(CarriesResults, Callback):
         self._counted: set[tuple[int, int]] = set()
         self._warned: set[tuple[int, bool]] = set()
         self._has_news = True
+        self._events = EventFile("")
 
     @override
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         job = job_of(trainer, self)
         self._counted.clear()
+        self._events = EventFile(str(self.events_path or os.path.join(trainer.default_root_dir, "draco-faults.jsonl")))
         job.forum.probes.listeners.append(partial(self._record, job))
 
     @override
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         self._log(trainer)
+        self._events.flush_if_due()
 
     @override
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
@@ -66,7 +68,12 @@ class FaultMonitor(CarriesResults, Callback):
         self._summarize(trainer)
 
     @override
+    def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        self._events.flush()
+
+    @override
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        self._events.flush()
         if self.counts or self.lane_counts:
             self._summarize(trainer)
 
@@ -119,17 +126,7 @@ class FaultMonitor(CarriesResults, Callback):
         if (culprit := (fault.rank, fault.kind == "lane")) not in self._warned:
             self._warned.add(culprit)
             warnings.warn(f"DRACO: {job.ledger.describe(fault)}", stacklevel=2)
-        self._append(str(self.events_path or os.path.join(job.trainer.default_root_dir, "draco-faults.jsonl")), event)
-
-    def _append(self, path: str, event: dict[str, Any]) -> None:
-        try:
-            filesystem, name = fsspec.url_to_fs(path)
-            filesystem.makedirs(os.path.dirname(name), exist_ok=True)
-            with filesystem.open(name, "ab") as file:
-                file.write(json.dumps(event).encode() + b"\n")
-        except OSError as error:
-            # A full disk is no reason to stop a run that has just survived a fault.
-            warnings.warn(f"`FaultMonitor` could not write to {path}: {error}", stacklevel=2)
+        self._events.add(event)
 
     def _log(self, trainer: Any) -> None:
         if not self._has_news:

@@ -74,7 +74,7 @@ class FlatGradients:
                 parameter.grad = None
                 continue
             gradient = parameter.grad
-            if gradient is None or gradient.is_sparse:
+            if gradient is None or gradient.is_sparse or gradient.is_conj() or 0 in gradient.stride():
                 gradient = torch.empty_like(parameter)
             _real(gradient).copy_(view)
             parameter.grad = gradient if is_dense else gradient.to_sparse(1)

@@ -111,7 +111,8 @@ class Forum:
             meeting = self._swap(envelope, within.members if within else range(self.layout.world_size))
         with self.probes.phase("decode"):
             self._check_in_step(meeting, [within] if within else self.layout.groups)
-            self._read_news(meeting, with_news=within is None)
+            if within is None:
+                self._read_news(meeting)
         return meeting
 
     def fail(self, error: DracoError) -> DracoError:
@@ -177,12 +178,11 @@ class Forum:
             " and the like in the same order. Look for a branch on the rank or on the batch."
         )
 
-    def _read_news(self, meeting: Meeting, with_news: bool) -> None:
-        for rank, envelope in meeting.heard.items():
-            if with_news and envelope.header == meeting.header:
-                self.agreed_signals |= envelope.flags & ~int(Flag.TRADES)
-                if envelope.testimony:
-                    self.ledger.hear(rank, envelope.testimony, meeting.header.step)
+    def _read_news(self, meeting: Meeting) -> None:
+        news = {rank: envelope for rank, envelope in meeting.heard.items() if envelope.header == meeting.header}
+        for envelope in news.values():
+            self.agreed_signals |= envelope.flags & ~int(Flag.TRADES)
+        self.ledger.hear({rank: envelope.testimony for rank, envelope in news.items()}, meeting.header.step)
 
 
 def _unpack(table: torch.Tensor) -> list[Envelope]:

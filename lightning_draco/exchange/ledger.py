@@ -2,7 +2,7 @@
 
 import logging
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from lightning_draco.exchange.channel import Channel
 from lightning_draco.exchange.envelope import MAX_TESTIMONY
@@ -11,9 +11,8 @@ from lightning_draco.probes import Fault, Probes
 
 log = logging.getLogger("lightning_draco")
 
-# Testimony follows its fault by an exchange or two. Forgetting the old keeps a liar from filling the memory.
+# Testimony follows its fault by one exchange, so older faults need no remembering.
 _REMEMBERED_STEPS = 64
-_MAX_ACCUSATIONS = 256
 
 _DEEDS = {
     "gradient": "sent a wrong gradient",
@@ -32,31 +31,34 @@ class Ledger:
         self._max_adversaries = max_adversaries
         self._probes = probes
         self._proven: set[Fault] = set()
-        self._witnessed: set[Fault] = set()
-        self._untold: deque[Fault] = deque(maxlen=_MAX_ACCUSATIONS)
-        self._accusations: dict[int, deque[Fault]] = {}
+        self._untold: deque[Fault] = deque(maxlen=MAX_TESTIMONY)
         self._logged: set[tuple[int, bool]] = set()
 
     def witness(self, fault: Fault) -> None:
         """Record this rank's own evidence."""
-        if fault not in self._witnessed:
-            self._witnessed = _recent(self._witnessed, fault.step) | {fault}
+        if fault not in self._untold:
             self._untold.append(fault)
-            self._prove(fault)
+        self._prove(fault)
 
     def testify(self) -> tuple[Fault, ...]:
-        """Take what goes into the next envelope."""
-        return tuple(self._untold.popleft() for _ in range(min(len(self._untold), MAX_TESTIMONY)))
+        """Take what goes into the next envelope: the latest faults, which the other witnesses are telling too."""
+        testimony = tuple(self._untold)
+        self._untold.clear()
+        return testimony
 
-    def hear(self, witness: int, testimony: Iterable[Fault], step: int) -> None:
-        """Weigh another rank's accusations."""
-        for fault in testimony:
+    def hear(self, testimonies: Mapping[int, Iterable[Fault]], step: int) -> None:
+        """Weigh what the ranks said in one meeting.
+
+        Accusations don't add up over meetings: ranks that are faulty one after another could frame an honest one.
+        """
+        witnesses: dict[Fault, list[int]] = {}
+        for witness, testimony in testimonies.items():
+            for fault in testimony:
+                witnesses.setdefault(fault, []).append(witness)
+        for fault, ranks in witnesses.items():
             limit = len(self._layout.lanes) if fault.kind == "lane" else self._layout.world_size
-            if fault in self._proven or fault.rank >= limit or not 0 <= step - fault.step < _REMEMBERED_STEPS:
-                continue
-            self._accusations.setdefault(witness, deque(maxlen=_MAX_ACCUSATIONS)).append(fault)
-            witnesses = [rank for rank, faults in self._accusations.items() if fault in faults]
-            if self._layout.count_domains(witnesses) > self._max_adversaries:
+            is_possible = fault.rank < limit and 0 <= step - fault.step < _REMEMBERED_STEPS
+            if is_possible and self._layout.count_domains(ranks) > self._max_adversaries:
                 self._prove(fault)
 
     def describe(self, fault: Fault) -> str:
@@ -69,7 +71,7 @@ class Ledger:
     def _prove(self, fault: Fault) -> None:
         if fault in self._proven:
             return
-        self._proven = _recent(self._proven, fault.step) | {fault}
+        self._proven = {old for old in self._proven if fault.step - old.step <= _REMEMBERED_STEPS} | {fault}
         for listener in self._probes.listeners:
             listener(fault)
         rank, culprit = self._channel.rank, (fault.rank, fault.kind == "lane")
@@ -81,7 +83,3 @@ class Ledger:
         level = logging.WARNING if loud and culprit not in self._logged else logging.DEBUG
         self._logged.add(culprit)
         log.log(level, "[rank: %d] DRACO: %s", rank, self.describe(fault))
-
-
-def _recent(faults: set[Fault], step: int) -> set[Fault]:
-    return {fault for fault in faults if step - fault.step <= _REMEMBERED_STEPS}

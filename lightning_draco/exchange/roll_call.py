@@ -30,10 +30,11 @@ def call_roll(channel: Channel, node: int, host: str, facts: dict[str, Any]) -> 
     nodes, hosts, all_facts = zip(*(_read(channel, rank, card) for rank, card in enumerate(cards)), strict=True)
     channel.hosts = hosts
     differences = []
-    for name in sorted(set().union(*all_facts)):
+    # Which facts a rank gives follows from its settings and version, so a missing one is never the cause.
+    for name in sorted(set(all_facts[0]).intersection(*all_facts)):
         holders: dict[str, list[int]] = {}
         for rank, theirs in enumerate(all_facts):
-            holders.setdefault(theirs.get(name, "absent"), []).append(rank)
+            holders.setdefault(theirs[name], []).append(rank)
         if len(holders) > 1:
             listing = ", but ".join(f"{value} on {channel.name(ranks)}" for value, ranks in holders.items())
             differences.append(f"\n- {name} is {listing}")

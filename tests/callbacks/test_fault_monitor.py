@@ -1,9 +1,11 @@
 import csv
 import json
 
+import fsspec
 from pytorch_lightning.loggers import CSVLogger
 
 from lightning_draco import Adversary, DracoStrategy, FaultMonitor
+from lightning_draco.callbacks.event_file import EventFile
 from tests.ranks import launch
 from tests.training import Classifier, loader, make_trainer, train
 
@@ -62,3 +64,13 @@ def test_a_liar_is_named_with_no_monitor_and_an_unwritable_file_stops_nothing(tm
     assert first.output.count("[rank: 0] DRACO: At step") == 1
     assert first.value == {1: 2}
     assert any("could not write" in text for text in first.warnings)
+
+
+def test_an_object_store_gets_the_first_event_at_once_and_the_rest_together():
+    events, store = EventFile("memory://run/events.jsonl"), fsspec.filesystem("memory")
+    for step in range(3):
+        events.add({"step": step})
+    assert store.cat("/run/events.jsonl") == b'{"step": 0}\n'
+    events.flush()
+    assert store.cat("/run/events.jsonl").splitlines() == [b'{"step": %d}' % step for step in range(3)]
+    store.rm("/run", recursive=True)

@@ -28,7 +28,8 @@ def forger(dice, world_size):
         if point != "envelope":
             return value
         junk = dice.randbytes(min(value.claim.length, 160))
-        accusations = tuple(Fault(rank, "gradient", value.header.step) for rank in range(world_size))
+        # Liars of different steps make the same accusations.
+        accusations = tuple(Fault(rank, "gradient", value.header.step // 10 * 10) for rank in range(world_size))
         return dice.choice(
             [
                 value,
@@ -50,11 +51,11 @@ def play(rank, world_size, s, has_server):
     """Return the rounds in which this rank was honest but got a wrong value, and whom it accused wrongly."""
     layout = lay_out_ranks(world_size, 2 * s + 1)
     wire, shard = connect(rank, layout, s, has_server), layout.shard_of(rank)
-    wrong, framed, named = [], [], 0
+    wrong, framed, named, liars_by_step = [], [], 0, []
     for step in range(ROUNDS):
-        # Far enough apart that one round's accusations have expired by the next: the liars change.
-        wire.step, dice = 100 * step, random.Random(step)
+        wire.step, dice = step, random.Random(step)
         liars = dice.sample(range(has_server, world_size), dice.randint(0, s))
+        liars_by_step.append(liars)
         dice = random.Random(f"{step} {rank}")
         wire.probes.meddlers[:] = [forger(dice, world_size)] if rank in liars else []
         truth = honest_value(step, shard)
@@ -66,7 +67,7 @@ def play(rank, world_size, s, has_server):
             expected = [honest_value(step, each) for each in range(layout.num_shards)]
             if not (buffer.equal(truth) and all(map(torch.equal, gathered, expected))):
                 wrong.append(step)
-            framed += [fault for fault in wire.faults if fault.rank not in liars]
+            framed += [fault for fault in wire.faults if fault.rank not in liars_by_step[fault.step]]
             named += len(wire.faults)
         wire.faults.clear()
     return wrong, framed, named
