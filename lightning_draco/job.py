@@ -139,8 +139,8 @@ class Job:
     def announce(self) -> None:
         """Print the start-up line."""
         settings, layout = self.settings, self.layout
-        combined = internals.training_loaders(self.trainer) if self.trainer.state.fn == "fit" else None
-        sizes = [getattr(loader, "batch_size", None) for loader in (combined.flattened if combined else [None])]
+        loaders = internals.training_loaders(self.trainer).flattened if self.trainer.state.fn == "fit" else [None]
+        sizes = [getattr(loader, "batch_size", None) for loader in loaders]
         batch = " + ".join(str(size * layout.num_shards) if size else f"{layout.num_shards} batches" for size in sizes)
         method = {"repetition": "repetition code", "cyclic": "cyclic code", "none": "no code"}[settings.code]
         if settings.aggregator != "mean":
@@ -171,6 +171,15 @@ class Job:
     def start_epoch(self, batch: int) -> None:
         """Go on where a resumed epoch left off."""
         self.sharding.position(batch)
+        self.training.start_epoch()
+
+    def restart_passes(self) -> None:
+        """Number the passes through the training loaders anew."""
+        self.sharding.restart_passes()
+
+    def end_epoch(self) -> None:
+        """Seed the hooks that end an epoch, whatever the last batch or a rank-0 callback drew."""
+        self.seeder.reseed("epoch end", self.trainer.current_epoch)
 
     def set_fetching(self, is_fetching: bool) -> None:
         """Tell the loaders that it is Lightning that iterates."""

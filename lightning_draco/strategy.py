@@ -88,8 +88,8 @@ class DracoStrategy(DracoBase):
     @override
     def batch_to_device(self, batch: Any, device: torch.device | None = None, dataloader_idx: int = 0) -> Any:
         batch = super().batch_to_device(batch, device, dataloader_idx)
-        if self._current_job is not None:
-            self._job.streams.end_transfer()
+        if self._current_job is not None and self._job.streams.end_transfer():
+            self._job.training.note_batch(batch)
         return batch
 
     @override

@@ -40,6 +40,11 @@ def restart_fetching(trainer: Any) -> None:
     iter(trainer.fit_loop._data_fetcher)
 
 
+def last_fetched(trainer: Any) -> Any:
+    """The batch that a ``dataloader_iter`` step fetched last."""
+    return trainer.fit_loop._data_fetcher._batch
+
+
 def batches_begun(trainer: Any) -> int:
     """How many batches of this epoch have reached ``on_train_batch_start``."""
     return trainer.fit_loop.epoch_loop.batch_progress.current.ready
@@ -63,6 +68,11 @@ def takes_iterator(trainer: Any) -> bool:
     """Whether ``training_step`` fetches its own batches."""
     has_parameter = lookup(trainer, "utilities.signature_utils:is_param_in_hook_signature")
     return has_parameter(trainer.lightning_module.training_step, "dataloader_iter", explicit=True)
+
+
+def version_of(tensor: Tensor) -> int:
+    """How often a tensor was changed in place."""
+    return 0 if tensor.is_inference() else tensor._version
 
 
 def count_collectives() -> int:

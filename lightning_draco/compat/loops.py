@@ -16,6 +16,12 @@ class LoopHooks(Protocol):
     def start_epoch(self, batch: int) -> None:
         """The training epoch is about to fetch the batch with this index."""
 
+    def restart_passes(self) -> None:
+        """The training loaders are about to be started over."""
+
+    def end_epoch(self) -> None:
+        """The hooks that end a training epoch are about to run."""
+
     def set_fetching(self, is_fetching: bool) -> None:
         """Lightning starts or stops fetching a batch."""
 
@@ -48,6 +54,15 @@ def install(trainer: Any, hooks: LoopHooks, patches: Patches) -> None:
         finally:
             hooks.set_fetching(False)
 
+    def start_fetching(original: Callable[..., Any], fetcher: Any) -> Any:
+        if fetcher is trainer.fit_loop._data_fetcher:
+            hooks.restart_passes()
+        return original(fetcher)
+
+    def end_epoch(original: Callable[..., None]) -> None:
+        hooks.end_epoch()
+        original()
+
     def convert_input(original: Callable[..., Any], batch: Any) -> Any:
         hooks.start_batch()
         return original(batch)
@@ -62,5 +77,7 @@ def install(trainer: Any, hooks: LoopHooks, patches: Patches) -> None:
         patches.wrap(loop, "setup_data", lambda load: hooks.load_data(load, training=False))
     patches.wrap(epoch_loop, "on_run_start", on_run_start)
     patches.wrap(lookup(trainer, "loops.fetchers:_DataFetcher"), "__next__", fetch)
+    patches.wrap(lookup(trainer, "loops.fetchers:_DataFetcher"), "__iter__", start_fetching)
+    patches.wrap(trainer.fit_loop, "on_advance_end", end_epoch)
     patches.wrap(trainer.precision_plugin, "convert_input", convert_input)
     patches.wrap(epoch_loop, "on_advance_end", on_advance_end)

@@ -1,5 +1,6 @@
 """A data module whose global batch doesn't depend on the number of shards."""
 
+import copy
 import os
 from typing import Any
 
@@ -86,8 +87,10 @@ class RedundantDataModule(DataModule):
         if type(loaders) in (list, tuple):
             return type(loaders)(map(self._rebatch, loaders))
         if type(loaders).__name__ == "CombinedLoader":
-            loaders.flattened = [self._rebatch(loader) for loader in loaders.flattened]
-            return loaders
+            # Lightning changes it in place, and the wrapped module may hand out the same one again.
+            combined = copy.copy(loaders)
+            combined.flattened = [self._rebatch(loader) for loader in loaders.flattened]
+            return combined
         return self._rebatch_one(loaders)
 
     def _rebatch_one(self, loader: DataLoader) -> DataLoader:

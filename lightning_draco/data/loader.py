@@ -7,7 +7,7 @@ from typing import Any
 
 from torch.utils.data import DataLoader, IterableDataset
 
-from lightning_draco.data.samplers import drawn_once, splitting_sampler, with_attributes
+from lightning_draco.data.samplers import drawn_once, splitting_sampler, with_attributes, with_own_generators
 from lightning_draco.data.seeding import Seeder, seed_generators
 
 Round = tuple[int | str, ...]
@@ -53,7 +53,7 @@ class ShardLoader:
         ends_together: Whether to end as soon as any shard does.
 
     Attributes:
-        redundant_batches: The other shards' batches that came with the last batch.
+        last_batches: What the last step fetched for each of ``shards``, if there are several.
     """
 
     def __init__(
@@ -74,7 +74,7 @@ class ShardLoader:
             self._runner = with_attributes(loader, **{name: self._tickets})
             if hasattr(loader, "in_order"):
                 self._runner.in_order = True
-        self.redundant_batches: list[Any] = []
+        self.last_batches: list[Any] = []
         self._loader = loader  # last: from here on, unknown attributes are the loader's
 
     def __getattr__(self, name: str) -> Any:
@@ -107,13 +107,18 @@ class ShardLoader:
         self._feed.seeder.reseed("workers", *key, self._shards[0])
         batches = iter(self._runner)
         for batch in batches:
-            self.redundant_batches = list(islice(batches, len(self._shards) - 1))
+            if len(self._shards) > 1:
+                self.last_batches = [batch, *islice(batches, len(self._shards) - 1)]
             yield batch
-        self.redundant_batches = [None] * (len(self._shards) - 1)
+        self.last_batches = [None] * len(self._shards)
 
     def started_elsewhere(self) -> bool:
         """Whether a batch was fetched ahead for another round than the current one."""
         return self._round not in (None, self._feed.current_round())
+
+    def forget_passes(self) -> None:
+        """Make the next pass the first of its round: what was fetched ahead has been dropped."""
+        self._round = None
 
     def resume_at(self, batch: int, *, cycles: bool) -> None:
         """Make the current round start at ``batch``. A loader that ``cycles`` may be in a later pass by then."""
@@ -155,7 +160,9 @@ class ShardLoader:
         source = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
         splitter = splitting_sampler(loader)
         if splitter is None or splitter.num_replicas == 1:
-            yield from zip(*(self._draw(source, (*key, shard)) for shard in self._shards), strict=True)
+            sources = [source, *(with_own_generators(source) for _ in self._shards[1:])]
+            draws = (self._draw(each, (*key, shard)) for each, shard in zip(sources, self._shards, strict=True))
+            yield from zip(*draws, strict=True)
         elif len(self._shards) == 1:
             # All shards draw the same order, and the sampler splits it.
             yield from zip(self._draw(source, key))

@@ -2,10 +2,13 @@
 
 import copy
 import math
+import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+import torch
 from torch.utils.data import DataLoader, DistributedSampler, RandomSampler
 
 
@@ -54,6 +57,17 @@ def with_attributes(loader: DataLoader, **attributes: Any) -> DataLoader:
     twin = copy.copy(loader)
     # A loader refuses plain assignment once it is built, and must not share its workers with its copy.
     vars(twin).update(attributes, _iterator=None)
+    return twin
+
+
+def with_own_generators(sampler: Any) -> Any:
+    """A copy of a sampler that draws what it would, and leaves its generators where they are."""
+    twin = copy.copy(sampler)
+    for name, value in list(getattr(twin, "__dict__", {}).items()):
+        if isinstance(value, torch.Generator | np.random.Generator | np.random.RandomState | random.Random):
+            vars(twin)[name] = copy.deepcopy(value)
+        elif name == "sampler":
+            vars(twin)[name] = with_own_generators(value)
     return twin
 
 

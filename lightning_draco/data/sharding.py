@@ -80,6 +80,12 @@ class Sharding:
                 " length, over a map-style dataset. Use `code='repetition'` for any other loader."
             )
         sampler = splitting_sampler(loader) if isinstance(loader, DataLoader) else None
+        if sampler is not None and sampler.num_replicas not in (1, self._layout.num_shards):
+            raise ValueError(
+                f"The training loader's `{type(sampler).__name__}` splits the data into {sampler.num_replicas} parts,"
+                f" but there are {self._layout.num_shards} shards. Build the loader anew in `train_dataloader()`, with"
+                " no such sampler or with `**trainer.distributed_sampler_kwargs`."
+            )
         if sampler is not None and 0 < (size := len(sampler.dataset)) < self._layout.num_shards:  # type: ignore[arg-type]
             raise ValueError(
                 f"The training data has {size} samples, too few for {self._layout.num_shards} shards. Use more data or"
@@ -111,8 +117,13 @@ class Sharding:
                 loader.resume_at(batch if loader in skips else 0, cycles=cycles)
             internals.restart_fetching(self._trainer)
 
-    def redundant_batches(self) -> list[Any]:
-        """The other shards' batches of this step, each shaped like the batch that Lightning fetched."""
+    def restart_passes(self) -> None:
+        """Lightning is about to start the training loaders over."""
+        for loader in internals.training_loaders(self._trainer).flattened:
+            loader.forget_passes()
+
+    def fetched_batches(self) -> list[Any]:
+        """Under the cyclic code, this step's batches, the own first, each shaped like the one that Lightning got."""
         combined = internals.training_loaders(self._trainer)
-        by_shard = zip(*(loader.redundant_batches for loader in combined.flattened), strict=True)
+        by_shard = zip(*(loader.last_batches for loader in combined.flattened), strict=True)
         return [internals.combine(self._trainer, list(batches)) for batches in by_shard]

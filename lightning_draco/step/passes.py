@@ -4,64 +4,92 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.nn import Module
 
 from lightning_draco.compat import internals
 from lightning_draco.compat.patches import Patches
+from lightning_draco.errors import DracoError
+from lightning_draco.exchange.server import ServerTopology
+from lightning_draco.step.batches import leaves
+from lightning_draco.step.snapshot import ModuleSnapshot
 
-_MODULE_MACHINERY = frozenset(vars(Module())) - {"training"}
 
+class RedundantPasses:
+    """Computes other shards' gradients to the same bits as their own ranks do.
 
-class ModuleSnapshot:
-    """A module's buffers, metric states, counters and lists, as they were before a pass."""
+    Args:
+        trainer: The Trainer.
+        topology: Takes the gradients.
+        reseed: Starts the random stream of a purpose and a shard.
+    """
 
-    def __init__(self, module: Module) -> None:
-        self._containers: list[tuple[Any, Any]] = []
-        self._tensors: dict[int, tuple[Tensor, Tensor]] = {}
-        self._seen: set[int] = set()
-        for part in module.modules():
-            attributes = vars(part)
-            self._containers.append((attributes, dict(attributes)))
-            self._keep(part._buffers)
-            for name in attributes.keys() - _MODULE_MACHINERY:
-                self._keep(attributes[name])
+    def __init__(self, trainer: Any, topology: ServerTopology, reseed: Callable[[str, int], None]) -> None:
+        self._trainer = trainer
+        self._topology = topology
+        self._reseed = reseed
+        self.reset()
 
-    def _keep(self, value: Any) -> None:
-        if id(value) in self._seen:
-            return
-        if isinstance(value, Tensor) and not value.requires_grad and not isinstance(value, torch.nn.Parameter):
-            if value.layout == torch.strided and 0 not in value.stride() and not value.is_inference():
-                self._tensors[id(value)] = (value, value.clone())
-        elif isinstance(value, list | set):
-            # What a list has collected is not changed in place, and would take longer to copy at every step.
-            self._containers.append((value, value.copy()))
-        elif isinstance(value, dict):
-            self._seen.add(id(value))
-            self._containers.append((value, dict(value)))
-            for item in value.values():
-                self._keep(item)
-        elif isinstance(value, torch.Generator):
-            self._containers.append((value, value.get_state()))
+    def reset(self) -> None:
+        """Forget what has accumulated."""
+        # Each shard accumulates by itself: a sum in another order or precision would look like a lie to the decoder.
+        self._accumulated: dict[int, dict[Tensor, Tensor | None]] = {}
+        self._leftovers: dict[Tensor, Tensor] | None = None
+        self._versions: list[tuple[Tensor, int]] = []
 
-    def restore(self) -> None:
-        """Put everything back, in the objects that held it."""
-        for live, saved in self._containers:
-            if isinstance(live, list):
-                live[:] = saved
-            elif isinstance(live, torch.Generator):
-                live.set_state(saved)
-            elif isinstance(live, set):
-                live.intersection_update(saved)
-                live.update(saved)
-            else:
-                for key in live.keys() - saved.keys():
-                    del live[key]
-                for key, item in saved.items():
-                    live[key] = item
-        for live, saved in self._tensors.values():
-            live.copy_(saved)
+    def note_batch(self, batch: Any) -> None:
+        """Remember the rank's own batch as the transfer hooks left it."""
+        self._versions = [(leaf, internals.version_of(leaf)) for leaf in leaves(batch) if isinstance(leaf, Tensor)]
+
+    def check_batch(self, batch: Any) -> None:
+        """Refuse an edit that the shard's other holders can't know of. They would outvote it in silence."""
+        present = set(map(id, leaves(batch)))
+        if any(id(leaf) not in present or internals.version_of(leaf) != version for leaf, version in self._versions):
+            raise DracoError(
+                "`on_train_batch_start` changed the batch, but the cyclic code also runs `training_step` on batches"
+                " that this hook never sees. Change it in `on_after_batch_transfer`, or use `code='repetition'`."
+            )
+
+    def run(
+        self, parameters: Sequence[Tensor], batches: Sequence[Any], forward: Callable[[Any], Any], *, accumulates: bool
+    ) -> None:
+        """Run ``forward`` and a backward pass on each other shard's batch, as it was fetched."""
+        trainer = self._trainer
+        module, plugin = trainer.lightning_module, trainer.precision_plugin
+        with _muted(module, parameters):
+            snapshot = ModuleSnapshot(module)
+            for shard, batch in zip(self._topology.shards[1:], batches, strict=True):
+                earlier = self._accumulated.pop(shard, {})
+                for parameter in parameters:
+                    parameter.grad = earlier.get(parameter)
+                self._reseed("transfer", shard)
+                batch = internals.transfer_batch(trainer, batch)
+                self._reseed("step", shard)
+                loss = internals.loss_of(trainer, forward(batch))
+                if loss is not None and loss.requires_grad:
+                    scaler = getattr(plugin, "scaler", None)
+                    plugin.backward(loss if scaler is None else scaler.scale(loss), module, trainer.optimizers[0])
+                if accumulates:
+                    self._accumulated[shard] = earlier | {parameter: parameter.grad for parameter in parameters}
+                else:
+                    self._topology.add(shard, parameters)
+                snapshot.restore()
+
+    def set_leftovers_aside(self, parameters: Sequence[Tensor]) -> None:
+        """Before the own shard's first backward pass, take out the gradients that ``zero_grad`` has left.
+
+        A trainable parameter in no optimizer keeps its gradient from step to step, and that is no part of the shard's.
+        """
+        if self._leftovers is None:
+            self._leftovers = {parameter: parameter.grad for parameter in parameters if parameter.grad is not None}
+            for parameter in self._leftovers:
+                parameter.grad = None
+
+    def return_leftovers(self) -> None:
+        """After the average, add them back."""
+        for parameter, gradient in (self._leftovers or {}).items():
+            parameter.grad = gradient if parameter.grad is None else parameter.grad + gradient
+        self._leftovers = None
 
 
 @contextmanager
@@ -76,39 +104,3 @@ def _muted(module: Module, parameters: Sequence[Tensor]) -> Iterator[None]:
         patches.undo()
         for parameter, gradient in zip(parameters, gradients, strict=True):
             parameter.grad = gradient
-
-
-def run_redundant_passes(
-    trainer: Any,
-    parameters: Sequence[Tensor],
-    batches: dict[int, Any],
-    *,
-    reseed: Callable[[str, int], None],
-    forward: Callable[[Any], Any],
-    harvest: Callable[[int], None],
-) -> None:
-    """Compute other shards' gradients just as their own ranks do.
-
-    Args:
-        trainer: The Trainer.
-        parameters: The trainable parameters.
-        batches: Each shard's batch, as fetched.
-        reseed: Starts the random stream of a purpose and a shard.
-        forward: Runs ``training_step`` on a batch.
-        harvest: Takes the parameters' gradients as a shard's.
-    """
-    module, plugin = trainer.lightning_module, trainer.precision_plugin
-    with _muted(module, parameters):
-        snapshot = ModuleSnapshot(module)
-        for shard, batch in batches.items():
-            for parameter in parameters:
-                parameter.grad = None
-            reseed("transfer", shard)
-            batch = internals.transfer_batch(trainer, batch)
-            reseed("step", shard)
-            loss = internals.loss_of(trainer, forward(batch))
-            if loss is not None and loss.requires_grad:
-                scaler = getattr(plugin, "scaler", None)
-                plugin.backward(loss if scaler is None else scaler.scale(loss), module, trainer.optimizers[0])
-            harvest(shard)
-            snapshot.restore()

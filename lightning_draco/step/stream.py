@@ -40,11 +40,13 @@ class Streams:
         self._is_transferring = True
         self.own("transfer")
 
-    def end_transfer(self) -> None:
-        """Seed the hooks that start the batch. A transfer that user code asked for changes nothing."""
-        if self._is_transferring:
-            self._is_transferring = False
-            self.shared("hooks")
+    def end_transfer(self) -> bool:
+        """Seed the hooks that start the batch, and return True, unless it was user code that asked for the transfer."""
+        if not self._is_transferring:
+            return False
+        self._is_transferring = False
+        self.shared("hooks")
+        return True
 
     def start_step(self, *, fetches_itself: bool) -> None:
         """Seed the step. One that ``fetches_itself`` had no transfer at which to note its place."""

@@ -17,9 +17,9 @@ from lightning_draco.exchange.server import ServerTopology
 from lightning_draco.exchange.values import Values
 from lightning_draco.exchange.vote import NoQuorumError, Voter
 from lightning_draco.settings import Settings
-from lightning_draco.step.diagnosis import diagnose
+from lightning_draco.step.diagnosis import diagnose, diagnose_cyclic
 from lightning_draco.step.manual import RawBackwardWatcher, gradients_are_shared
-from lightning_draco.step.passes import run_redundant_passes
+from lightning_draco.step.passes import RedundantPasses
 from lightning_draco.step.stream import Streams
 
 
@@ -49,14 +49,28 @@ class Training:
         self._streams = streams
         self._batch: Any = None
         self._is_blocked = False
+        self._passes: RedundantPasses | None = None
+        if isinstance(topology, ServerTopology) and len(topology.shards) > 1:
+            self._passes = RedundantPasses(trainer, topology, streams.own)
+
+    def start_epoch(self) -> None:
+        """Drop what an epoch that ended early had accumulated, as Lightning does for the own shard."""
+        if self._passes is not None:
+            self._passes.reset()
+
+    def note_batch(self, batch: Any) -> None:
+        """The transfer hooks are done with a batch, and no other hook has seen it yet."""
+        if self._passes is not None and self._trainer.training:
+            self._passes.note_batch(batch)
 
     def step(self, training_step: Callable[..., Any], batch: Any, *args: Any) -> Any:
         """Run ``training_step`` for every shard of this rank, and return its own shard's result."""
         is_manual = not self._trainer.lightning_module.automatic_optimization
         self._batch = batch
         with self._no_raw_collectives():
-            if isinstance(self._topology, ServerTopology) and len(self._topology.shards) > 1:
-                self._run_other_shards(self._topology, lambda other: training_step(other, *args))
+            if self._passes is not None:
+                self._passes.check_batch(batch)
+                self._run_other_shards(self._passes, lambda other: training_step(other, *args))
             if is_manual:
                 self.watcher.watch(self._parameters())
             self._streams.start_step(fetches_itself=isinstance(batch, Iterator))
@@ -68,9 +82,13 @@ class Training:
 
     def backward(self, backward: Callable[[], None]) -> None:
         """Run Lightning's backward pass, and average the gradients."""
+        if self._passes is not None:
+            self._passes.set_leftovers_aside(self._parameters())
         with self._watching(False):
             backward()
         self.average()
+        if self._passes is not None and not self._is_blocked:
+            self._passes.return_leftovers()
         if self._trainer.lightning_module.automatic_optimization:
             self._streams.shared("after the step")
 
@@ -117,15 +135,20 @@ class Training:
         """Give back the hooks and the memory."""
         self.watcher.remove()
         self._topology.release()
-        self._batch = None
+        self._batch = self._passes = None
 
     def _average(self) -> None:
         try:
             self._topology.average(self._parameters(), self._trainer.global_step)
         except NoQuorumError as error:
-            module, is_cyclic = self._trainer.lightning_module, self._settings.code == "cyclic"
-            cause = diagnose(self._forum, self._batch, self._seeder.get_state(), module, is_cyclic=is_cyclic)
-            raise self._forum.fail(DracoError(f"{error} {cause}".strip())) from error.__cause__
+            raise self._forum.fail(DracoError(f"{error} {self._diagnose()}".strip())) from error.__cause__
+
+    def _diagnose(self) -> str:
+        module = self._trainer.lightning_module
+        if self._passes is not None:
+            return diagnose_cyclic(self._forum, self._sharding.fetched_batches(), module)
+        batch = internals.last_fetched(self._trainer) if isinstance(self._batch, Iterator) else self._batch
+        return diagnose(self._forum, batch, self._seeder.get_state(), module)
 
     def _parameters(self) -> list[Tensor]:
         """Listed anew each time, since a callback may have frozen or unfrozen some."""
@@ -133,21 +156,13 @@ class Training:
         unique = {id(p): p for p in (*self._trainer.lightning_module.parameters(), *optimized)}
         return [parameter for parameter in unique.values() if parameter.requires_grad]
 
-    def _run_other_shards(self, topology: ServerTopology, forward: Callable[[Any], Any]) -> None:
-        parameters = self._parameters()
+    def _run_other_shards(self, passes: RedundantPasses, forward: Callable[[Any], Any]) -> None:
         refusal = (
             "`training_step` syncs with other ranks (`all_gather`, or a metric's `dist_sync_on_step`), but the cyclic"
             " code runs it for several shards in turn. Sync in `on_train_batch_end`, or use `code='repetition'`."
         )
         with self._forum.refusing(refusal):
-            run_redundant_passes(
-                self._trainer,
-                parameters,
-                dict(zip(topology.shards[1:], self._sharding.redundant_batches(), strict=True)),
-                reseed=self._streams.own,
-                forward=forward,
-                harvest=lambda shard: topology.add(shard, parameters),
-            )
+            passes.run(self._parameters(), self._sharding.fetched_batches()[1:], forward, accumulates=self._is_blocked)
 
     @contextmanager
     def _watching(self, is_armed: bool) -> Iterator[None]:

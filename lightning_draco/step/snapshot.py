@@ -1,0 +1,81 @@
+"""What a step may change in its module, kept so that it can be put back."""
+
+import random
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import Module
+
+_MODULE_MACHINERY = frozenset(vars(Module())) - {"_parameters", "_buffers", "_modules"}
+
+
+class ModuleSnapshot:
+    """A module's weights, buffers, metric states, counters, collections and generators, as they were before a pass.
+
+    Objects of other classes are left alone: they may stand for a file, a thread or a whole dataset.
+    """
+
+    def __init__(self, module: Module) -> None:
+        self._actions: list[Callable[[], object]] = []
+        self._seen: set[int] = set()
+        self._keep(module)
+
+    def restore(self) -> None:
+        """Put everything back, in the objects that held it."""
+        for action in self._actions:
+            action()
+
+    def _keep(self, value: Any) -> None:
+        if id(value) in self._seen:
+            return
+        self._seen.add(id(value))
+        if isinstance(value, Module):
+            self._actions.append(partial(_refill_mapping, vars(value), dict(vars(value))))
+            for name in vars(value).keys() - _MODULE_MACHINERY:
+                self._keep(vars(value)[name])
+        elif isinstance(value, Tensor):
+            # A step may move weights through `.data`, as a moving average does, which no version counter shows.
+            if value.is_leaf and value.layout == torch.strided and 0 not in value.stride() and not value.is_inference():
+                self._actions.append(partial(_refill_tensor, value, value.data, value.detach().clone()))
+        elif isinstance(value, dict):
+            self._actions.append(partial(_refill_mapping, value, dict(value)))
+            for item in value.values():
+                self._keep(item)
+        elif isinstance(value, list | tuple | deque | set):
+            if not isinstance(value, tuple):
+                self._actions.append(partial(_refill_collection, value, list(value)))
+            # Outputs that a list has collected are not changed in place, and would take longer to copy at every step.
+            if isinstance(next(iter(value), None), Module):
+                for item in value:
+                    self._keep(item)
+        elif isinstance(value, np.ndarray):
+            if value.flags.writeable and not isinstance(value, np.memmap):
+                self._actions.append(partial(np.copyto, value, value.copy()))
+        elif isinstance(value, torch.Generator | np.random.RandomState):
+            self._actions.append(partial(value.set_state, value.get_state()))  # type: ignore[arg-type]
+        elif isinstance(value, np.random.Generator):
+            self._actions.append(partial(setattr, value.bit_generator, "state", value.bit_generator.state))
+        elif type(value) is random.Random:
+            self._actions.append(partial(value.setstate, value.getstate()))
+
+
+def _refill_tensor(live: Tensor, storage: Tensor, saved: Tensor) -> None:
+    live.data = storage.copy_(saved)
+
+
+def _refill_mapping(live: dict[Any, Any], saved: dict[Any, Any]) -> None:
+    for key in live.keys() - saved.keys():
+        del live[key]
+    for key, item in saved.items():
+        if key not in live or live[key] is not item:
+            live[key] = item
+
+
+def _refill_collection(live: list[Any] | deque[Any] | set[Any], saved: list[Any]) -> None:
+    live.clear()
+    live.update(saved) if isinstance(live, set) else live.extend(saved)
