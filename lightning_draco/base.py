@@ -1,8 +1,9 @@
 """The half of the strategy that is not about a step: joining a Trainer, connecting, collectives and checkpoints."""
 
+import warnings
 from datetime import timedelta
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -28,6 +29,7 @@ class DracoBase(launcher.CarriesResults, StrategyBase):
 
     strategy_name = "draco"
     _binding: tuple[type, str] | None = None
+    _launch_failed = False
     _timeout: timedelta
 
     def __init__(
@@ -50,7 +52,7 @@ class DracoBase(launcher.CarriesResults, StrategyBase):
         self._accelerator = self._precision_plugin = self._checkpoint_io = self.parallel_devices = None
         self.cluster_environment = environment
 
-    @property  # type: ignore[override]
+    @property
     def accelerator(self) -> Any:
         """The accelerator, as for any strategy."""
         return self._accelerator
@@ -104,6 +106,11 @@ class DracoBase(launcher.CarriesResults, StrategyBase):
         return self._job.auditor
 
     @property
+    def _datamodule(self) -> object:
+        # In the process that forks or spawns the ranks, the module is attached to no Trainer.
+        return None if self._current_job is None else self._job.trainer.datamodule
+
+    @property
     def _is_connected(self) -> bool:
         return self._current_job is not None and torch.distributed.is_initialized()
 
@@ -144,7 +151,9 @@ class DracoBase(launcher.CarriesResults, StrategyBase):
         if src not in range(self.world_size):
             raise ValueError(f"`src={src!r}` is not one of the ranks 0 to {self.world_size - 1}.")
         result = self._job.values.broadcast(obj, src)
-        return result.to(obj.device) if isinstance(obj, Tensor) and isinstance(result, Tensor) else result
+        if isinstance(obj, Tensor) and isinstance(result, Tensor):
+            result = result.to(obj.device)
+        return cast(T, result)
 
     @override
     def reduce(self, tensor: Tensor, group: Any = None, reduce_op: Any = "mean") -> Tensor:
@@ -187,16 +196,6 @@ class DracoBase(launcher.CarriesResults, StrategyBase):
 
     @override
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
-        trainer: Any = self.lightning_module.trainer  # type: ignore[union-attr]
-        if self._is_connected:
-            self._auditor.sync_buffers()
-            self._auditor.audit()
-            # A fault that this audit found belongs in the counts that the checkpoint keeps.
-            for callback in trainer.callbacks:
-                if isinstance(callback, launcher.CarriesResults) and "callbacks" in checkpoint:
-                    checkpoint["callbacks"][callback.state_key] = callback.state_dict()  # type: ignore[attr-defined]
-        checkpoints.stamp(checkpoint, self._seed, trainer.datamodule, steering_callbacks(trainer))
-
         def write(voted: dict[str, Any]) -> None:
             save = partial(self.checkpoint_io.save_checkpoint, voted, storage_options=storage_options)
             # Another plugin may write later, or a folder, and answers for its own files.
@@ -206,8 +205,20 @@ class DracoBase(launcher.CarriesResults, StrategyBase):
                 save(filepath)
 
         if self._is_connected:
+            trainer = self._job.trainer
+            self._auditor.sync_buffers()
+            self._auditor.audit()
+            # A fault that this audit found belongs in the counts that the checkpoint keeps.
+            for callback in trainer.callbacks if "callbacks" in checkpoint else ():
+                if hasattr(callback, "_export_results"):
+                    checkpoint["callbacks"][callback.state_key] = callback.state_dict()
+            checkpoints.stamp(checkpoint, self._seed, self._datamodule, steering_callbacks(trainer))
             self._job.checkpoints.save(checkpoint, str(filepath), write)
+        elif self._launch_failed:
+            # A file from here would be at step 0, and could replace the one that the ranks saved as they stopped.
+            warnings.warn(f"{filepath} wasn't saved: the ranks stopped early, and they held the state.", stacklevel=2)
         elif self.is_global_zero:
+            checkpoints.stamp(checkpoint, self._seed, self._datamodule, ())
             write(checkpoint)
             receipts.remove_receipts(str(filepath))
 
@@ -216,8 +227,7 @@ class DracoBase(launcher.CarriesResults, StrategyBase):
         # Another rank wrote the file, so it is unpickled freely only if the user says so.
         read = partial(super().load_checkpoint, checkpoint_path, weights_only=weights_only is not False)
         checkpoint = self._job.checkpoints.load(read, str(checkpoint_path)) if self._is_connected else read()
-        datamodule = self.lightning_module.trainer.datamodule  # type: ignore[union-attr]
-        self._restored_seed = checkpoints.read_stamp(checkpoint, datamodule)
+        self._restored_seed = checkpoints.read_stamp(checkpoint, self._datamodule)
         return checkpoint
 
     @override

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from lightning_draco.compat.namespaces import lookup
 from lightning_draco.compat.patches import Patches
+from lightning_draco.errors import DracoError
 
 Gather = Callable[[str, Any], list[Any]]
 
@@ -65,7 +66,16 @@ def install(trainer: Any, gather: Gather, patches: Patches, *, shard: int, leads
         # In the order of the metric's other states: each shard's first image, then each one's second.
         return [mask for row in zip(*gather("metric masks", masks), strict=True) for mask in row]
 
+    def save_on_exception(original: Callable[..., None], *args: Any) -> None:
+        # Raising here would hide the first error, and skip Lightning's clean-up.
+        try:
+            original(*args)
+        except DracoError as error:
+            warnings.warn(f"No checkpoint was saved on this error, since that takes all ranks. {error}", stacklevel=1)
+
     for callback in trainer.callbacks:
+        if isinstance(callback, lookup(trainer, "callbacks:Checkpoint")):
+            patches.wrap(callback, "on_exception", save_on_exception)
         if isinstance(callback, lookup(trainer, "callbacks:ModelCheckpoint")):
             patches.wrap(callback, "_monitor_candidates", partial(monitor_candidates, callback))
             patches.set(callback, "file_exists", partial(file_exists, callback))

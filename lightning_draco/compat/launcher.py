@@ -32,15 +32,22 @@ def _carriers(trainer: Any) -> list[CarriesResults]:
 
 
 def _launch(launcher: Any, function: Callable[..., Any], *args: Any, trainer: Any = None, **kwargs: Any) -> Any:
-    return type(launcher).launch(launcher, partial(_run, trainer, function), *args, trainer=trainer, **kwargs)
+    launcher._strategy._launch_failed = False
+    try:
+        return type(launcher).launch(launcher, partial(_run, trainer, function), *args, trainer=trainer, **kwargs)
+    except BaseException:
+        launcher._strategy._launch_failed = True
+        raise
 
 
 def _run(trainer: Any, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     try:
         return function(*args, **kwargs)
-    except SystemExit:
+    except SystemExit as stop:
         if trainer is None or not trainer.received_sigterm:
             raise
+        # Lightning calls these hooks in the launching process only, which has no training state to save.
+        lookup(trainer, "trainer.call:_interrupt")(trainer, stop)
         # A worker that just exits leaves the launching process waiting for its results for ever.
         return None
     except BaseException as error:

@@ -67,8 +67,8 @@ class Values:
         for group in self._layout.groups:
             # Tensors of one shape may differ in their last bits, or a count by a close call. The rest must match.
             alike: dict[Any, list[Any]] = {}
-            for claim in (claims[rank] for rank in group.voters):
-                if claim is not None and claim in decoded:
+            for claim in filter(None, (claims[rank] for rank in group.voters)):
+                if claim in decoded:
                     value = decoded[claim]
                     is_real = isinstance(value, Tensor) and not (value.is_complex() or value.is_sparse)
                     alike.setdefault((value.shape, value.dtype) if is_real else claim, []).append(value)
@@ -84,23 +84,27 @@ class Values:
         """Return the state that ``groups`` agree on, and its claim.
 
         Objects that can't be sent stay each rank's own. If this rank's value is the agreed one, or it is not
-        ``needed`` here, ``value`` itself is returned. A rank that passes ``None`` has nothing, and isn't blamed.
+        ``needed`` here, ``value`` itself is returned. ``None`` stands for having nothing: it is no fault, and a group
+        that agrees on it takes the other groups' value.
         """
         opaque: list[Any] = []
         own = _encode(value, MAX_STATE_BYTES, opaque)
         is_source = any(self._voter.rank in group.members for group in groups)
         meeting = self._forum.meet(label, own if is_source else None)
         winners = self._voter.decide(meeting, groups, None)
-        if len(set(winners)) > 1:
-            other = next(shard for shard, winner in enumerate(winners) if winner != winners[0])
-            raise NoQuorumError(f"Shards 0 and {other} each agree within their group, but differ in {meeting.header}.")
-        if blame is not None and winners[0] != _NONE:
+        first, agreed = next(((shard, won) for shard, won in enumerate(winners) if won != _NONE), (0, _NONE))
+        for shard, winner in enumerate(winners):
+            if winner not in (agreed, _NONE):
+                raise NoQuorumError(
+                    f"Shards {first} and {shard} each agree within their group, but differ in {meeting.header}."
+                )
+        if blame is not None and agreed != _NONE:
             for rank in (rank for group in groups for rank in group.members):
-                if meeting.claim_of(rank) not in (winners[0], _NONE, None):
+                if meeting.claim_of(rank) not in (agreed, _NONE, None):
                     self._forum.ledger.witness(Fault(rank, blame, meeting.header.step))
-        wanted = [] if not needed or (is_source and own.claim == winners[0]) else winners[:1]
+        wanted = [] if not needed or (is_source and own.claim == agreed) else [agreed]
         found = self._obtain(meeting, own if is_source else None, wanted, MAX_STATE_BYTES)
-        return (codec.decode(found[winners[0]], opaque) if wanted else value), winners[0]
+        return (codec.decode(found[agreed], opaque) if wanted else value), agreed
 
     def settle(self, label: str, value: Any, *, blame: bool) -> tuple[Any, bool]:
         """Return the value that all but ``max_adversaries`` fault domains hold, or else rank 0's.

@@ -151,7 +151,10 @@ class Checkpoints:
         try:
             voted, _ = self._values.adopt("loading a checkpoint", own, self._auditor.groups, "state")
         except NoQuorumError as error:
-            advice = "The ranks read different files. Keep checkpoints where all nodes see the same ones."
+            advice = (
+                "The ranks read different files. Keep checkpoints where all nodes see the same ones, and for"
+                " `ckpt_path='best'` log the monitor with `sync_dist=True`."
+            )
             raise self._forum.fail(DracoError(f"{error} {advice}")) from failure
         if voted is None:
             raise failure or DracoError("Most ranks could not read the checkpoint. Keep it where all nodes see it.")
@@ -159,7 +162,7 @@ class Checkpoints:
             warnings.warn(f"Rank {self._rank} was sent the checkpoint, as it couldn't read it: {failure}", stacklevel=2)
         if self._rank in self._witnesses:
             _warn_if_changed(voted, path)
-        return voted if voted is own else _keep_metadata(own or {}, voted)
+        return _keep_metadata(own or {}, voted)
 
 
 def _warn_if_changed(checkpoint: dict[str, Any], path: str) -> None:

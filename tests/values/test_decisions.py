@@ -99,6 +99,20 @@ def test_the_cyclic_code_warns_that_its_metrics_are_not_voted():
     assert any("one faulty rank can steer a plateau scheduler" in warning for warning in outcome.warnings)
 
 
+def test_the_best_checkpoint_loads_on_shards_that_gave_it_another_name():
+    def scenario(rank):
+        best, model = ModelCheckpoint("best", "{loss}", monitor="loss"), Monitored(synced=False)
+        trainer = make_trainer(DracoStrategy(0), callbacks=best, enable_checkpointing=True, max_epochs=4)
+        trainer.fit(model, loader(8), loader(8))
+        name = best.best_model_path
+        trainer.validate(dataloaders=loader(8), ckpt_path="best", verbose=False)
+        return name, state_of(model), torch.load(next(Path("best").glob("*.ckpt")))["state_dict"]
+
+    results = run(scenario, 2)
+    assert results[0][0] != results[1][0]
+    assert all(same_bits(state, saved) for _, state, saved in results)
+
+
 def test_should_stop_on_one_rank_is_an_error_and_not_a_shorter_run():
     class Stop(pl.Callback):
         def on_train_batch_end(self, trainer, *_):
