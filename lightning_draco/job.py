@@ -184,6 +184,8 @@ class Job:
     def set_fetching(self, is_fetching: bool) -> None:
         """Tell the loaders that it is Lightning that iterates."""
         self.sharding.feed.is_fetching = is_fetching
+        if not is_fetching:
+            self.streams.end_fetch()
 
     def start_batch(self) -> None:
         """Seed the transfer hooks."""

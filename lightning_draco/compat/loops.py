@@ -40,8 +40,13 @@ def install(trainer: Any, hooks: LoopHooks, patches: Patches) -> None:
     epoch_loop = trainer.fit_loop.epoch_loop
 
     def on_run_start(original: Callable[..., None], fetcher: Any) -> None:
-        original(fetcher)
         progress = epoch_loop.batch_progress
+        if epoch_loop.restarted_on_train_batch_end and progress.is_last_batch:
+            # Lightning has gone on to the next epoch, but counts anew only if the loader has its old, known length.
+            for counter in (progress, epoch_loop.scheduler_progress, epoch_loop.automatic_optimization.optim_progress):
+                counter.reset_on_run()
+            epoch_loop.val_loop.batch_progress.total.reset()
+        original(fetcher)
         before = fetcher.iterator
         hooks.start_epoch(0 if progress.is_last_batch else progress.current.ready)
         if fetcher.iterator is not before:

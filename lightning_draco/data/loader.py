@@ -21,14 +21,14 @@ class Feed:
     Attributes:
         seeder: The run's seeds.
         current_round: Names the epoch of training, or the run of evaluation, that batches are being fetched for.
-        all_shards: Says whether a condition holds on every shard.
+        goes_on: Given whether this shard has a batch, and the batch's index, says whether every shard has.
         is_fetching: True while Lightning fetches a batch, which all ranks do together. At any other time it is user
             code that iterates, perhaps on one rank only, and it gets the plain loader.
     """
 
     seeder: Seeder
     current_round: Callable[[], Round]
-    all_shards: Callable[[bool], bool]
+    goes_on: Callable[[bool, int], bool]
     is_fetching: bool = False
 
 
@@ -142,7 +142,7 @@ class ShardLoader:
             self._feed.seeder.reseed("batch", *key, index, self._shards[0])
             batch = next(batches, _END)
             has_batch = batch is not _END
-            if not (self._feed.all_shards(has_batch) if self._ends_together else has_batch):
+            if not (self._feed.goes_on(has_batch, index) if self._ends_together else has_batch):
                 return
             if index >= start:
                 yield batch

@@ -33,7 +33,7 @@ class Sharding:
         seeder: Seeder,
         gather: Callable[[str, Any], list[Any]],
     ) -> None:
-        self.feed = Feed(seeder, self.current_round, lambda flag: all(gather("next batch", flag)))
+        self.feed = Feed(seeder, self.current_round, self._goes_on)
         self._trainer = trainer
         self._layout = layout
         self._shards = shards
@@ -104,6 +104,19 @@ class Sharding:
                 stacklevel=2,
             )
         return min(lengths)
+
+    def _goes_on(self, has_batch: bool, index: int) -> bool:
+        empty = [shard for shard, has in enumerate(self._gather("next batch", has_batch)) if not has]
+        if 0 < len(empty) < self._layout.num_shards:
+            if index == 0:
+                raise ValueError(f"The training loader is empty on the shards {empty}. Use more data or fewer ranks.")
+            if self._trainer.is_global_zero:
+                warnings.warn(
+                    f"The shards {empty} ran out after {index} batches, before the others. Each epoch ends with the"
+                    " shortest.",
+                    stacklevel=2,
+                )
+        return not empty
 
     def position(self, batch: int) -> None:
         """Make the training epoch that is starting go on at ``batch``."""

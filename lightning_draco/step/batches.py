@@ -1,21 +1,25 @@
 """Looks inside a batch, whatever containers it comes in."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from torch import Tensor
 
-_MAX_DEPTH = 16
 
-
-def leaves(value: Any, depth: int = 0) -> Iterator[Any]:
+def leaves(value: Any, seen: set[int] | None = None) -> Iterator[Any]:
     """Yield the tensors, arrays, numbers and strings of a batch."""
+    items: Iterable[Any]
     if isinstance(value, Mapping):
-        value = list(value.values())
-    elif hasattr(value, "__dict__") and not callable(value) and not isinstance(value, Tensor | list | tuple):
-        value = list(vars(value).values())
-    if not isinstance(value, list | tuple):
+        items = value.values()
+    elif isinstance(value, list | tuple):
+        items = value
+    elif hasattr(value, "__dict__") and not callable(value) and not isinstance(value, Tensor):
+        items = vars(value).values()
+    else:
         yield value
-    elif depth < _MAX_DEPTH:
-        for item in value:
-            yield from leaves(item, depth + 1)
+        return
+    seen = set() if seen is None else seen
+    if id(value) not in seen:  # a part may refer back to the whole
+        seen.add(id(value))
+        for item in list(items):
+            yield from leaves(item, seen)

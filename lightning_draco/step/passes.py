@@ -92,12 +92,16 @@ class RedundantPasses:
         self._leftovers = None
 
 
+def _ignore(*_: Any, **__: Any) -> None:
+    """One function for all steps, so that a compiled step isn't compiled again."""
+
+
 @contextmanager
 def _muted(module: Module, parameters: Sequence[Tensor]) -> Iterator[None]:
     """Silence ``self.log``, and set aside the gradients that the rank's own shard has accumulated."""
     patches, gradients = Patches(), [parameter.grad for parameter in parameters]
-    patches.set(module, "log", lambda *_, **__: None)
-    patches.set(module, "log_dict", lambda *_, **__: None)
+    patches.set(module, "log", _ignore)
+    patches.set(module, "log_dict", _ignore)
     try:
         yield
     finally:

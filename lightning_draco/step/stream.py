@@ -24,6 +24,7 @@ class Streams:
         self._place: Round = ()
         self._evaluated = 0
         self._is_transferring = False
+        self._fetches: int | None = None
 
     def start_evaluation(self) -> None:
         """Count evaluation batches from zero."""
@@ -53,7 +54,14 @@ class Streams:
         if fetches_itself:
             self.start_batch()
             self._is_transferring = False
+        self._fetches = 0 if fetches_itself else None
         self.own("step")
+
+    def end_fetch(self) -> None:
+        """Put a step that fetches its own batches back on its shard's stream, wherever the loader left off."""
+        if self._fetches is not None:
+            self._fetches += 1
+            self.own(f"step after fetch {self._fetches}")
 
     def own(self, purpose: str, shard: int | None = None) -> None:
         """Start a stream of this batch and of one shard, by default this rank's."""
