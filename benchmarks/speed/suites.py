@@ -79,13 +79,13 @@ def _beside_ddp(
 def fc(settings: Settings) -> Iterator[Row]:
     """The FC network's step, with no liar and with a liar at every step."""
     for ranks in (3, 6):
-        yield from _beside_ddp(settings, Job("FC", ranks, steps=80), rounds=3, with_liar=True)
+        yield from _beside_ddp(settings, Job("FC", ranks, steps=60), rounds=3, with_liar=True)
 
 
 def resnet18(settings: Settings) -> Iterator[Row]:
     """ResNet-18's step and the peak memory of a rank, with no liar and, on 3 ranks, with a liar at every step."""
     for ranks in (3, 6):
-        yield from _beside_ddp(settings, Job("ResNet-18", ranks, steps=6), rounds=2, with_liar=ranks == 3)
+        yield from _beside_ddp(settings, Job("ResNet-18", ranks, steps=5), rounds=2, with_liar=ranks == 3)
 
 
 def hosts(settings: Settings) -> Iterator[Row]:

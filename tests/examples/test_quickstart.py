@@ -58,8 +58,7 @@ def test_it_runs_outside_the_checkout_in_a_new_environment(tmp_path, package_url
     environment, work = tmp_path / "environment", tmp_path / "work"
     run(sys.executable, "-m", "venv", environment, cwd=tmp_path)
     interpreter = environment / "bin" / "python"
-    install = [interpreter, "-m", "pip", "install", f"lightning-draco[quickstart] @ {package_url(tmp_path)}"]
-    run(*install, "--no-deps", cwd=tmp_path, PYTHONPATH="")
+    run(interpreter, "-m", "pip", "install", "--no-deps", package_url(tmp_path), cwd=tmp_path, PYTHONPATH="")
     # Borrowing the dependencies saves a download of torch. Their folder comes last, and its own .pth files, which
     # may point at the checkout, aren't read.
     (packages,) = environment.glob("lib/python*/site-packages")
