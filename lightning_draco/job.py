@@ -98,7 +98,7 @@ class Job:
             code = RepetitionCode(
                 layout.world_size,
                 settings.max_adversaries,
-                vote=settings.vote,  # type: ignore[arg-type]
+                vote=settings.vote,
                 groups=[group.voters for group in layout.groups],
                 spares=[group.spares for group in layout.groups],
             )

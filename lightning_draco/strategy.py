@@ -97,7 +97,7 @@ class DracoStrategy(DracoBase):
         self._auditor.sync_buffers()
 
     @override
-    def training_step(self, *args: Any) -> Any:  # type: ignore[override]
+    def training_step(self, *args: Any) -> Any:
         return self._job.training.step(super().training_step, *args)
 
     @override

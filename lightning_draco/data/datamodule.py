@@ -47,7 +47,7 @@ class RedundantDataModule(DataModule):
         if global_batch_size is not None:
             check_integer("global_batch_size", global_batch_size, 1)
         # The base's `__init__` is left out: all that it sets is the wrapped module's.
-        self.datamodule = datamodule
+        self.datamodule: Any = datamodule
         self.global_batch_size = global_batch_size
         # Lightning decides from a hook's code whether it was overridden, so it must see the wrapped module's own.
         for name in _FORWARDED_HOOKS + (("train_dataloader",) if global_batch_size is None else ()):

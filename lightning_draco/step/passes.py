@@ -13,6 +13,7 @@ from lightning_draco.errors import DracoError
 from lightning_draco.exchange.server import ServerTopology
 from lightning_draco.step.batches import leaves
 from lightning_draco.step.snapshot import ModuleSnapshot
+from lightning_draco.step.sparse import Rows, drop_untouched_rows, touched_rows
 
 
 class RedundantPasses:
@@ -35,6 +36,7 @@ class RedundantPasses:
         # Each shard accumulates by itself: a sum in another order or precision would look like a lie to the decoder.
         self._accumulated: dict[int, dict[Tensor, Tensor | None]] = {}
         self._leftovers: dict[Tensor, Tensor] | None = None
+        self._rows: dict[int, Rows] = {}
         self._versions: list[tuple[Tensor, int]] = []
 
     def note_batch(self, batch: Any) -> None:
@@ -43,8 +45,9 @@ class RedundantPasses:
 
     def check_batch(self, batch: Any) -> None:
         """Refuse an edit that the shard's other holders can't know of. They would outvote it in silence."""
-        present = set(map(id, leaves(batch)))
-        if any(id(leaf) not in present or internals.version_of(leaf) != version for leaf, version in self._versions):
+        # An optimizer may run the step again, on a batch that the step itself has changed.
+        present, versions, self._versions = set(map(id, leaves(batch))), self._versions, []
+        if any(id(leaf) not in present or internals.version_of(leaf) != version for leaf, version in versions):
             raise DracoError(
                 "`on_train_batch_start` changed the batch, but the cyclic code also runs `training_step` on batches"
                 " that this hook never sees. Change it in `on_after_batch_transfer`, or use `code='repetition'`."
@@ -72,6 +75,7 @@ class RedundantPasses:
                 if accumulates:
                     self._accumulated[shard] = earlier | {parameter: parameter.grad for parameter in parameters}
                 else:
+                    self._rows[shard] = touched_rows(parameters)
                     self._topology.add(shard, parameters)
                 snapshot.restore()
 
@@ -85,8 +89,12 @@ class RedundantPasses:
             for parameter in self._leftovers:
                 parameter.grad = None
 
-    def return_leftovers(self) -> None:
-        """After the average, add them back."""
+    @contextmanager
+    def averaging(self, parameters: Sequence[Tensor], gather: Callable[[str, Any], list[Any]]) -> Iterator[None]:
+        """Around the average: keep sparse gradients sparse, and add the leftovers back."""
+        held = [touched_rows(parameters), *(self._rows[shard] for shard in self._topology.shards[1:])]
+        yield
+        drop_untouched_rows(parameters, held, gather)
         for parameter, gradient in (self._leftovers or {}).items():
             parameter.grad = gradient if parameter.grad is None else parameter.grad + gradient
         self._leftovers = None

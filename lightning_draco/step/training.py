@@ -87,8 +87,6 @@ class Training:
         with self._watching(False):
             backward()
         self.average()
-        if self._passes is not None and not self._is_blocked:
-            self._passes.return_leftovers()
         if self._trainer.lightning_module.automatic_optimization:
             self._streams.shared("after the step")
 
@@ -138,8 +136,10 @@ class Training:
         self._batch = self._passes = None
 
     def _average(self) -> None:
+        parameters = self._parameters()
         try:
-            self._topology.average(self._parameters(), self._trainer.global_step)
+            with self._passes.averaging(parameters, self._values.gather) if self._passes else nullcontext():
+                self._topology.average(parameters, self._trainer.global_step)
         except NoQuorumError as error:
             raise self._forum.fail(DracoError(f"{error} {self._diagnose()}".strip())) from error.__cause__
 

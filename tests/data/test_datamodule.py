@@ -9,8 +9,8 @@ from torch.utils.data import DataLoader, DistributedSampler
 from lightning_draco import Adversary, RedundantDataModule
 from tests.data.loaders import Noting, Shuffler, Stream
 from tests.ranks import run
-from tests.step.table import Case, draco, play, succeeded
-from tests.training import ClassifierHooks, Points, distance, loader, make_trainer
+from tests.step.table import Case, assert_near, draco, play, succeeded
+from tests.training import ClassifierHooks, Points, loader, make_trainer
 
 LOADERS = {
     "shuffled": lambda: loader(50),
@@ -62,7 +62,7 @@ def test_one_global_batch_size_gives_one_model_under_every_code(by_code, name):
     assert {len(batch) for batch in global_batches(none)} == {24 if "combined" in name else 12}
     assert len(none[0].notes) == (10 if name == "shuffled" else 8)
     for first, second in ((repetition, cyclic), (repetition, none), (cyclic, none)):
-        assert distance(first[0].state, second[0].state) < 1e-6
+        assert_near(first[0], second[0], Case(tolerance=1e-6))
 
 
 def test_loaders_that_cannot_be_cut_so_are_refused():
@@ -92,7 +92,7 @@ class RecordingHooks:
         self.calls = []
 
     def setup(self, stage):
-        self.calls.append(f"setup {stage} for {self.trainer.strategy.num_shards}")
+        self.calls.append(f"setup {stage.value} for {self.trainer.strategy.num_shards}")
 
     def train_dataloader(self):
         return loader(self.hparams.size)
@@ -122,7 +122,9 @@ def test_hooks_and_state_are_the_wrapped_modules_in_both_namespaces():
             trainer.save_checkpoint("saved.ckpt")
         return [data.calls for data in made]
 
-    for results in run(lambda rank: [calls(namespace, size) for namespace in (pl, unified) for size in (None, 8)], 3):
+    for results in run(
+        lambda rank: [calls(namespace, size) for namespace in (pl, unified) for size in (None, 8)], 3, timeout=500
+    ):
         for (first, resumed), size in zip(results, (4, 8, 4, 8), strict=True):
             assert first == ["setup fit for 1", size, size, "teardown"]
             assert resumed == ["setup fit for 1", {"calls": 4}, size, size, "teardown"]

@@ -28,7 +28,7 @@ from tests.data.loaders import (
     mixing_collate,
     place_of,
 )
-from tests.step.table import Case, Cyclic, Repetition, selected
+from tests.step.table import Case, Cyclic, Repetition, names, selected
 from tests.training import Points, loader
 
 BY_INDEX = "by their indices"
@@ -99,6 +99,18 @@ CASES = {
     "uneven_lengths": case(partial(stream, kind=SizedStream, size=25), "uncoded", BY_INDEX),
     "reloaded": case(lambda trainer: loader(16 + 16 * trainer.current_epoch), reload_dataloaders_every_n_epochs=1),
 }
+NAMES = names(
+    CASES,
+    slow=[
+        "persistent_workers",
+        "iterable_with_workers",
+        "batch_sampler",
+        "custom_batch_sampler",
+        "combined_shortest",
+        "loader_subclass",
+        "no_distributed_sampler",
+    ],
+)
 
 
 @pytest.fixture(scope="module")
@@ -111,12 +123,12 @@ def cyclic(request):
     return Cyclic(selected(request, CASES))
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", NAMES)
 def test_the_repetition_code_gives_the_clean_bits_and_the_reference_batches(repetition, name):
     repetition.check(name)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", NAMES)
 def test_the_cyclic_code_is_right_to_rounding_or_says_why_not(cyclic, name):
     cyclic.check(name)
 

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 from lightning_draco import Adversary
 from tests.data.loaders import Noting, Shuffler, Stream, place_of
 from tests.ranks import run
-from tests.step.table import Case, draco, play, run_each, selected, succeeded
+from tests.step.table import Case, draco, names, play, run_each, selected, succeeded
 from tests.training import loader, same_bits
 
 EPOCH_END, MID_EPOCH = {}, {"every_n_train_steps": 1}
@@ -72,6 +72,16 @@ CASES = {
     "epoch_end_cyclic": Resume(partial(augmented, size=48), strategy={"code": "cyclic"}),
     "mid_epoch_cyclic": Resume(partial(augmented, size=48), MID_EPOCH, 6, strategy={"code": "cyclic"}),
 }
+NAMES = names(
+    CASES,
+    slow=[
+        "mid_second_epoch_with_workers",
+        "last_batch_with_validation",
+        "mid_epoch_validation",
+        "mid_epoch_custom_sampler",
+        "mid_epoch_with_accumulation",
+    ],
+)
 
 
 def fit(resume, folder, checkpoint=None, *liars, **strategy):
@@ -97,7 +107,7 @@ def results(request, tmp_path_factory):
     return run_each(cases, 3, both)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", NAMES)
 def test_a_resumed_run_has_the_unbroken_bits(results, name):
     for unbroken, resumed in map(succeeded, results[name]):
         done = CASES[name].step * CASES[name].options.get("accumulate_grad_batches", 1)

@@ -123,7 +123,7 @@ class AssignsGradients(Manual):
 class AccumulatesByHand(Manual):
     def training_step(self, batch, batch_idx):
         optimizer, steps = self.optimizers(), batch_idx % 2 == 1
-        with optimizer.toggled_model(sync_grad=steps):
+        with optimizer.toggle_model(sync_grad=steps):
             self.manual_backward(self.loss(batch))
             if steps:
                 optimizer.step()
@@ -269,6 +269,11 @@ class EditsBatch(Classifier):
 
     def on_train_batch_start(self, batch, batch_idx):
         batch[0][batch[0][:, 0] == self.trainer.train_dataloader.dataset.inputs[17, 0]] = 0
+
+
+class EndsEpochEarly(Classifier):
+    def on_train_batch_start(self, batch, batch_idx):
+        return -1 if batch_idx == 3 else None
 
 
 class Gathers(Classifier):

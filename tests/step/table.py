@@ -6,7 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import timedelta
 
+import pytest
 import pytorch_lightning as pl
+from torch.utils.data import DistributedSampler
 
 from lightning_draco import Adversary, DracoStrategy, FaultMonitor
 from tests.ranks import run
@@ -14,7 +16,9 @@ from tests.training import Classifier, distance, loader, make_trainer, same_bits
 
 
 def plain_data(scale):
-    return loader(32, batch_size=4 * scale, shuffle=False)
+    # One process with larger batches needs the order that Lightning gives to shards.
+    sampler = DistributedSampler(range(32), num_replicas=1, rank=0) if scale > 1 else None
+    return loader(32, batch_size=4 * scale, shuffle=sampler is None, sampler=sampler)
 
 
 @dataclass
@@ -68,6 +72,12 @@ def play(case, strategy, *callbacks, scale=1):
     return Result(state_of(model), getattr(model, "notes", []), dict(monitor.counts))
 
 
+def names(cases, slow):
+    """The cases' names as parameters of a test, with some left out of the default run."""
+    assert set(slow) <= set(cases)
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in cases]
+
+
 def selected(request, cases):
     """The cases that the chosen tests need of a fixture, so that ``-k`` saves the time of the others."""
     items = [item for item in request.session.items if getattr(item, "module", None) is request.module]
@@ -86,6 +96,12 @@ def run_each(cases, world_size, function):
 def succeeded(results):
     assert not any(result.error for result in results), "\n".join({result.trace[-900:] for result in results})
     return results
+
+
+def assert_near(result, reference, case):
+    error = distance(result.state, reference.state)
+    print(f"relative distance to the reference: {error:.1e}")
+    assert error < case.tolerance
 
 
 def each_case(cases, world_size, strategy, *liars):
@@ -118,7 +134,7 @@ class Repetition:
         clean = succeeded(self.clean.get(name, reference))
         assert attacked[0].suspects
         assert not clean[0].suspects
-        assert distance(attacked[0].state, reference[0].state) < self.cases[name].tolerance
+        assert_near(attacked[0], reference[0], self.cases[name])
         assert all(same_bits(result.state, clean[0].state) for result in attacked)
         assert [result.notes for result in attacked] == [result.notes for result in clean[:2]] * 3
 
@@ -141,6 +157,6 @@ class Cyclic:
         reference = succeeded(self.references[name])
         assert set(succeeded(attacked)[0].suspects) == {3}
         assert all(same_bits(result.state, attacked[0].state) for result in attacked)
-        assert distance(attacked[0].state, reference[0].state) < case.tolerance
+        assert_near(attacked[0], reference[0], case)
         if case.reference != "single":
             assert [result.notes for result in attacked] == [result.notes for result in reference]

@@ -10,7 +10,7 @@ from pytorch_lightning.plugins import MixedPrecision
 from pytorch_lightning.tuner import Tuner
 
 from tests.step import modules
-from tests.step.table import Case, Cyclic, Repetition, selected
+from tests.step.table import Case, Cyclic, Repetition, names, selected
 from tests.training import ClassifierHooks, loader
 
 MANUAL = "manual optimization"
@@ -43,7 +43,7 @@ def fit_twice(trainer, model, data):
 
 
 def find_rate_and_fit(trainer, model, data):
-    finder = Tuner(trainer).lr_find(model, data, min_lr=1e-3, num_training=8, update_attr=False)
+    finder = Tuner(trainer).lr_find(model, data, min_lr=1e-3, num_training=6, update_attr=False)
     model.lr = finder.suggestion(skip_begin=1)
     model.notes = [model.lr]
     trainer.fit(model, data)
@@ -55,6 +55,9 @@ def compiled(backend):
 
 CASES = {
     "accumulation": Case(options=having(accumulate_grad_batches=2), data=lambda _: loader(36)),
+    "epoch_ended_while_accumulating": Case(
+        modules.EndsEpochEarly, lambda _: loader(80), having(accumulate_grad_batches=2)
+    ),
     "clipping": Case(options=having(gradient_clip_val=0.1)),
     "bf16": Case(options=having(precision="bf16-mixed"), tolerance=1e-3),
     "float64": Case(options=having(precision="64-true"), tolerance=1e-12),
@@ -85,7 +88,7 @@ CASES = {
     "batch_edited_in_a_hook": Case(modules.EditsBatch, refusal="on_train_batch_start"),
     "all_gather_in_the_step": Case(modules.Gathers, refusal="syncs with other ranks"),
     "fit_twice": Case(options=having(max_epochs=1), drive=fit_twice),
-    "lr_find": Case(modules.Tunable, options=having(max_epochs=1), drive=find_rate_and_fit),
+    "lr_find": Case(modules.Tunable, lambda _: loader(96), options=having(max_epochs=1), drive=find_rate_and_fit),
     "stochastic_weight_averaging": Case(
         modules.Normalized, options=having(lambda: callbacks.StochasticWeightAveraging(0.05, 1, 1))
     ),
@@ -115,19 +118,42 @@ CASES = {
         options=having(unified.callbacks.WeightAveraging, accumulate_grad_batches=2),
         namespace=unified,
     ),
+    "compiled_by_aot_eager": Case(modules.Plateau, drive=compiled("aot_eager")),
+    "compiled_by_inductor": Case(modules.Plateau, drive=compiled("inductor")),
 }
-SLOW_CASES = {"compiled": Case(modules.Plateau, drive=compiled("inductor"))}
-NAMES = [*CASES, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW_CASES)]
+NAMES = names(
+    CASES,
+    slow=[
+        "float64",
+        "bfloat16_parameter",
+        "configure_model",
+        "weight_averaging",
+        "accumulation_scheduler",
+        "pruning",
+        "lr_find",
+        "monitors_timer_and_progress_bar",
+        "manual_lbfgs",
+        "assigned_gradients",
+        "manual_accumulation",
+        "gan",
+        "plateau_scheduler",
+        "epoch_ended_while_accumulating",
+        "fit_twice",
+        "backbone_finetuning",
+        "compiled_by_aot_eager",
+        "compiled_by_inductor",
+    ],
+)
 
 
 @pytest.fixture(scope="module")
 def repetition(request):
-    return Repetition(selected(request, CASES | SLOW_CASES))
+    return Repetition(selected(request, CASES))
 
 
 @pytest.fixture(scope="module")
 def cyclic(request):
-    return Cyclic(selected(request, CASES | SLOW_CASES))
+    return Cyclic(selected(request, CASES))
 
 
 @pytest.mark.parametrize("name", NAMES)
