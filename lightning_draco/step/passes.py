@@ -1,9 +1,10 @@
 """The cyclic code's redundant passes, which leave no trace but their gradients."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.nn import Module
 
@@ -36,6 +37,7 @@ class RedundantPasses:
         # Each shard accumulates by itself: a sum in another order or precision would look like a lie to the decoder.
         self._accumulated: dict[int, dict[Tensor, Tensor | None]] = {}
         self._leftovers: dict[Tensor, Tensor] | None = None
+        self._checksums: dict[Tensor, str | None] | None = None
         self._rows: dict[int, Rows] = {}
         self._versions: list[tuple[Tensor, int]] = []
 
@@ -79,15 +81,24 @@ class RedundantPasses:
                     self._topology.add(shard, parameters)
                 snapshot.restore()
 
-    def set_leftovers_aside(self, parameters: Sequence[Tensor]) -> None:
-        """Before the own shard's first backward pass, take out the gradients that ``zero_grad`` has left.
+    @contextmanager
+    def own_backward(self, parameters: Sequence[Tensor], *, accumulates: bool) -> Iterator[None]:
+        """Around the own shard's backward pass: see that its gradient holds nothing that the other holders' lacks.
 
-        A trainable parameter in no optimizer keeps its gradient from step to step, and that is no part of the shard's.
+        The decoder can't be relied on for that. If all ranks add the same, it decodes, and to a wrong sum.
         """
+        if self._checksums is not None and self._checksums != _checksums(self._checksums):
+            raise DracoError(
+                "A hook changed the gradients while they were accumulating, which the cyclic code's other passes can't"
+                " follow. Change them in `on_before_optimizer_step`, or use `code='repetition'`."
+            )
         if self._leftovers is None:
+            # A trainable parameter in no optimizer keeps its gradient from step to step, and even an overflow.
             self._leftovers = {parameter: parameter.grad for parameter in parameters if parameter.grad is not None}
             for parameter in self._leftovers:
                 parameter.grad = None
+        yield
+        self._checksums = _checksums(parameters) if accumulates else None
 
     @contextmanager
     def averaging(self, parameters: Sequence[Tensor], gather: Callable[[str, Any], list[Any]]) -> Iterator[None]:
@@ -98,6 +109,15 @@ class RedundantPasses:
         for parameter, gradient in (self._leftovers or {}).items():
             parameter.grad = gradient if parameter.grad is None else parameter.grad + gradient
         self._leftovers = None
+
+
+def _checksums(parameters: Iterable[Tensor]) -> dict[Tensor, str | None]:
+    """By value, since a change through ``.data`` leaves no other trace, and as text, in which NaN equals itself."""
+
+    def checksum(gradient: Tensor) -> str:
+        return repr(gradient.to_dense().sum(dtype=torch.promote_types(gradient.dtype, torch.float32)).item())
+
+    return {parameter: None if parameter.grad is None else checksum(parameter.grad) for parameter in parameters}
 
 
 def _ignore(*_: Any, **__: Any) -> None:

@@ -1,6 +1,7 @@
 """What a step may change in its module, kept so that it can be put back."""
 
 import random
+import sys
 from collections import deque
 from collections.abc import Callable
 from functools import partial
@@ -12,12 +13,14 @@ from torch import Tensor
 from torch.nn import Module
 
 _MODULE_MACHINERY = frozenset(vars(Module())) - {"_parameters", "_buffers", "_modules"}
+_LIBRARIES = (sys.stdlib_module_names - {"types"}) | {"torch", "pytorch_lightning", "lightning", "lightning_fabric"}
 
 
 class ModuleSnapshot:
     """A module's weights, buffers, metric states, counters, collections and generators, as they were before a pass.
 
-    Objects of other classes are left alone: they may stand for a file, a thread or a whole dataset.
+    Of a helper object, such as a meter or an annealing schedule, only the surface is kept: below it may lie a whole
+    dataset. Objects of Python's, torch's and Lightning's classes may stand for a file or a thread, and are left alone.
     """
 
     def __init__(self, module: Module) -> None:
@@ -62,6 +65,15 @@ class ModuleSnapshot:
             self._actions.append(partial(setattr, value.bit_generator, "state", value.bit_generator.state))
         elif type(value) is random.Random:
             self._actions.append(partial(value.setstate, value.getstate()))
+        elif hasattr(value, "__dict__") and type(value).__module__.partition(".")[0] not in _LIBRARIES:
+            self._keep_surface(vars(value))
+
+    def _keep_surface(self, attributes: Any) -> None:
+        if isinstance(attributes, dict):
+            self._actions.append(partial(_refill_mapping, attributes, dict(attributes)))
+            for item in attributes.values():
+                if isinstance(item, list | deque) or (isinstance(item, Tensor) and item.numel() == 1):
+                    self._keep(item)
 
 
 def _refill_tensor(live: Tensor, storage: Tensor, saved: Tensor) -> None:

@@ -82,9 +82,9 @@ class Training:
 
     def backward(self, backward: Callable[[], None]) -> None:
         """Run Lightning's backward pass, and average the gradients."""
-        if self._passes is not None:
-            self._passes.set_leftovers_aside(self._parameters())
-        with self._watching(False):
+        passes = self._passes
+        checked = passes.own_backward(self._parameters(), accumulates=self._is_blocked) if passes else nullcontext()
+        with checked, self._watching(False):
             backward()
         self.average()
         if self._trainer.lightning_module.automatic_optimization:

@@ -83,6 +83,36 @@ class Overflowing(Classifier):
         self.notes = [self.trainer.precision_plugin.scaler.get_scale()]
 
 
+class OverflowingHead(Overflowing):
+    """Its first layer is trainable but in no optimizer, so nothing clears that layer's overflow."""
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.net[2].parameters(), lr=0.1)
+
+
+class Schedule:
+    def __init__(self):
+        self.steps = 0
+
+    def advance(self):
+        self.steps += 1
+        return 0.01 * self.steps
+
+
+class Annealed(Classifier):
+    def __init__(self):
+        super().__init__()
+        self.schedule = Schedule()
+
+    def training_step(self, batch, batch_idx):
+        return self.loss(batch) + self.schedule.advance() * self.net[0].weight.square().sum()
+
+
+class Slimming(Classifier):
+    def on_after_backward(self):
+        self.net[0].weight.grad.data.add_(0.1 * self.net[0].weight.sign())
+
+
 class Gan(Classifier):
     def __init__(self, raw=False, toggle=True):
         super().__init__()

@@ -50,7 +50,12 @@ def find_rate_and_fit(trainer, model, data):
 
 
 def compiled(backend):
-    return lambda trainer, model, data: trainer.fit(torch.compile(model, backend=backend), data)
+    def drive(trainer, model, data):
+        # After a fork torch remakes its thread pool at the first use, and aborts if two threads get there at once.
+        torch.set_num_threads(1)
+        trainer.fit(torch.compile(model, backend=backend), data)
+
+    return drive
 
 
 CASES = {
@@ -78,7 +83,11 @@ CASES = {
     "bfloat16_with_accumulation": Case(
         options=having(precision="bf16-true", accumulate_grad_batches=2), tolerance=1e-2
     ),
-    "parameter_in_no_optimizer": Case(modules.Finetuned),
+    "parameter_in_no_optimizer": Case(modules.OverflowingHead, options=scaler, tolerance=1e-3),
+    "schedule_object_in_the_step": Case(modules.Annealed),
+    "gradients_edited_while_accumulating": Case(
+        modules.Slimming, options=having(accumulate_grad_batches=2), refusal="on_before_optimizer_step"
+    ),
     "sparse": Case(modules.Sparse, reference="single"),
     "loss_without_parameters": Case(modules.SometimesConstant, reference="single"),
     "configure_model": Case(modules.BuiltLate),
