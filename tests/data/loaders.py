@@ -94,6 +94,28 @@ class Wrapping(DataLoader):
             yield inputs + 0.1 * torch.randn_like(inputs), labels
 
 
+class Bookmarked:
+    """A loader that keeps its own place."""
+
+    def __init__(self):
+        self.batches, self.place = list(DataLoader(Points(16), batch_size=4)), 0
+
+    def __len__(self):
+        return len(self.batches)
+
+    def __iter__(self):
+        self.place %= len(self)
+        while self.place < len(self):
+            self.place += 1
+            yield self.batches[self.place - 1]
+
+    def state_dict(self):
+        return {"place": self.place}
+
+    def load_state_dict(self, state):
+        self.place = state["place"]
+
+
 def mixing_collate(samples):
     inputs, labels = default_collate(samples)
     return inputs.lerp(inputs.flip(0), float(np.random.beta(1, 5))), labels

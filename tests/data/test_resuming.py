@@ -9,7 +9,7 @@ from pytorch_lightning.utilities import CombinedLoader
 from torch.utils.data import DataLoader
 
 from lightning_draco import Adversary
-from tests.data.loaders import Noting, Shuffler, Stream, place_of
+from tests.data.loaders import Bookmarked, Noting, Shuffler, Stream, place_of
 from tests.ranks import run
 from tests.step.table import Case, draco, names, play, run_each, selected, succeeded
 from tests.training import loader, same_bits
@@ -65,6 +65,7 @@ CASES = {
         lambda _: loader(augment=True, batch_size=12, shuffle=False, sampler=Shuffler()), MID_EPOCH, 5
     ),
     "mid_epoch_combined": Resume(combined, MID_EPOCH, 7),
+    "mid_epoch_stateful_loader": Resume(lambda _: Bookmarked(), MID_EPOCH, 6),
     "epoch_end_iterable": Resume(stream),
     "mid_epoch_iterable": Resume(stream, MID_EPOCH, 6),
     "last_batch_iterable": Resume(stream, MID_EPOCH),
@@ -113,6 +114,18 @@ def test_a_resumed_run_has_the_unbroken_bits(results, name):
         done = CASES[name].step * CASES[name].options.get("accumulate_grad_batches", 1)
         assert resumed.notes == unbroken.notes[done:]
         assert same_bits(resumed.state, unbroken.state)
+
+
+def test_an_epoch_that_is_now_too_short_ends_if_validation_wrote_the_checkpoint(tmp_path):
+    resume = Resume(lambda _: loader(32), kind=Validating, options={"val_check_interval": 2})
+
+    def scenario(_):
+        fit(resume, tmp_path)
+        unbroken = fit(resume, tmp_path / "three", max_adversaries=0)
+        return unbroken, fit(resume, None, tmp_path / "step=6.ckpt", max_adversaries=0)
+
+    for unbroken, resumed in map(succeeded, run(scenario, 3, timeout=500)):
+        assert resumed.notes == unbroken.notes[3:]
 
 
 def test_with_other_shards_a_run_goes_on_at_the_same_batch_index(tmp_path):

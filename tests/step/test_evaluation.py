@@ -3,11 +3,12 @@
 import lightning.pytorch as unified
 import pytest
 import pytorch_lightning as pl
-from torch.utils.data import DistributedSampler
+from torch.utils.data import DataLoader, DistributedSampler
 from torchmetrics import CatMetric
 from torchmetrics.classification import MulticlassAccuracy
 
 from lightning_draco import Adversary
+from tests.data.loaders import Stream
 from tests.ranks import run
 from tests.step.table import draco
 from tests.training import ClassifierHooks, Points, loader, make_trainer
@@ -52,8 +53,10 @@ def evaluate(rank, strategy, liars=list, namespace=pl):
         writer = type("Writer", (WriterHooks, namespace.callbacks.BasePredictionWriter), {})("batch_and_epoch")
         writer.written = []
         trainer = make_trainer(strategy(), namespace, callbacks=[writer, *liars()], num_sanity_val_steps=1)
+        shards = getattr(trainer.strategy, "num_shards", trainer.world_size)
         own_sampler = loader(16, shuffle=False, sampler=DistributedSampler(Points(16), trainer.world_size, rank, False))
-        data = [loader(21, shuffle=False), own_sampler]
+        uneven = DataLoader(Stream(rank % shards, shards, size=8 * shards + 1), batch_size=4)
+        data = [loader(21, shuffle=False), own_sampler, uneven]
         if task == "predict":
             results[task], results["written"] = trainer.predict(model, data), writer.written
         else:

@@ -1,5 +1,7 @@
 """What trains under DDP trains to the same model under attack, or the cyclic code says why it can't."""
 
+from collections import Counter
+
 import lightning.pytorch as unified
 import pytest
 import pytorch_lightning as pl
@@ -9,6 +11,7 @@ from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.plugins import MixedPrecision
 from pytorch_lightning.tuner import Tuner
 
+from lightning_draco import Adversary
 from tests.step import modules
 from tests.step.table import Case, Cyclic, Repetition, names, selected
 from tests.training import ClassifierHooks, loader
@@ -176,5 +179,9 @@ def test_the_cyclic_code_is_right_to_rounding_or_says_why_not(cyclic, name):
 
 
 @pytest.mark.parametrize("name", ["loss_scaler_that_overflows"])
-def test_an_honest_overflow_halves_the_scale_once(repetition, cyclic, name):
+def test_an_honest_overflow_halves_the_scale_once_and_names_nobody(repetition, cyclic, name):
     assert repetition.attacked[name][0].notes == cyclic.attacked[name][0].notes == [128.0]
+    lies = Counter(rank for step in range(8) for rank in Adversary().liars(step, 6))
+    # Reversing a gradient of NaN changes nothing, so one lie may go unnamed.
+    assert Counter(repetition.attacked[name][0].suspects) <= lies
+    assert cyclic.attacked[name][0].suspects in ({3: 3}, {3: 4})
