@@ -58,6 +58,13 @@ def transfer_batch(trainer: Any, batch: Any) -> Any:
     return module._apply_batch_transfer_handler(batch, device=trainer.strategy.root_device, dataloader_idx=0)
 
 
+def has_transfer_hooks(trainer: Any) -> bool:
+    """Whether the module or the data module changes what happens to a batch on its way to the device."""
+    is_overridden = lookup(trainer, "utilities.model_helpers:is_overridden")
+    hooks = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+    return any(is_overridden(hook, owner) for hook in hooks for owner in (trainer.lightning_module, trainer.datamodule))
+
+
 def loss_of(trainer: Any, output: Any) -> Tensor | None:
     """The loss that Lightning would call ``backward`` on, for what ``training_step`` returned."""
     result = lookup(trainer, "loops.optimization.automatic:ClosureResult")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import count, islice
 from typing import Any
 
-from torch.utils.data import DataLoader, IterableDataset
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset
 
 from lightning_draco.data.samplers import drawn_once, splitting_sampler, with_attributes, with_own_generators
 from lightning_draco.data.seeding import Seeder, seed_generators
@@ -151,8 +151,11 @@ class ShardLoader:
         seeder = self._feed.seeder
         for index, indices_by_shard in islice(enumerate(self._draw_indices(key)), start, self._length):
             for shard, indices in zip(self._shards, indices_by_shard, strict=True):
-                seed = seeder.derive("batch", *key, index, shard)
-                yield _Ticket(seed, indices) if self._runner.num_workers else _redeem(seed, indices)
+                if self._runner.num_workers:
+                    yield _Ticket(seeder.derive("batch", *key, index, shard), indices)
+                else:
+                    seeder.reseed("batch", *key, index, shard)
+                    yield indices
 
     def _draw_indices(self, key: Round) -> Iterator[tuple[Any, ...]]:
         """Yield, for each step, the indices of each shard's batch."""
@@ -175,6 +178,9 @@ class ShardLoader:
             yield from zip(*orders, strict=False)
 
     def _draw(self, source: Iterable[Any], key: Round) -> Iterator[Any]:
+        if type(source) is BatchSampler and type(source.sampler) is DistributedSampler:
+            yield from source  # it has a generator of its own
+            return
         # A sampler may draw lazily, between steps that have left the generators anywhere.
         self._feed.seeder.reseed("order", *key, 0)
         for index, indices in enumerate(source, start=1):

@@ -17,6 +17,7 @@ class FlatGradients:
         marks: Two for each parameter: whether it has a gradient, and whether that is dense. They add up over shards,
             so a parameter that no shard used keeps ``None``, and a gradient that is sparse in all stays sparse.
         signature: Tells lists of parameters apart, so that ranks with different ones never swap bytes.
+        has_sparse: Whether a packed gradient was sparse. Unpacking gives such a one another form.
     """
 
     def __init__(self, device: torch.device, least_dtype: torch.dtype | None = None) -> None:
@@ -32,6 +33,7 @@ class FlatGradients:
         self._storage = self._mirror = torch.empty(0)
         self.buffer = self.values = self.marks = self._storage
         self.signature = ""
+        self.has_sparse = False
 
     def select(self, parameters: Sequence[Tensor]) -> None:
         """Choose the parameters. Memory is allocated only when they need more than any before."""
@@ -63,6 +65,7 @@ class FlatGradients:
                 view.zero_()
             else:
                 view.copy_(_real(gradient.to_dense()))
+        self.has_sparse = marks[0::2] != marks[1::2]
         self.marks.copy_(torch.tensor(marks, device="cpu"))
 
     @torch.no_grad()

@@ -27,7 +27,9 @@ class PeerTopology:
             flat.select(parameters)
             flat.pack()
         flat.values.copy_(self._probes.outgoing("gradient", flat.values))
-        self._vote_on_gradient()
+        was_repaired = self._vote_on_gradient()
+        if self._lane is None and not (was_repaired or flat.has_sparse or self._probes.meddlers):
+            return  # with one shard, the parameters already hold the result
         if self._lane is not None:
             if self._lane.ranks:
                 with self._probes.phase("communicate"):
@@ -43,14 +45,16 @@ class PeerTopology:
         """Free the buffer."""
         self._flat.release()
 
-    def _vote_on_gradient(self) -> None:
+    def _vote_on_gradient(self) -> bool:
         label = f"gradient ({self._flat.signature})"
         if len(self._layout.lanes) == 1:
             self._voter.forum.meet(label)
-            return
+            return False
         host = self._to_host()
-        if self._voter.agree_in_place(label, host, blame="gradient", everyone=True):
+        was_repaired = self._voter.agree_in_place(label, host, blame="gradient", everyone=True)
+        if was_repaired:
             self._flat.buffer.copy_(host)
+        return was_repaired
 
     def _vote_on_sum(self, has_sum: bool) -> None:
         if len(self._layout.lanes) == 1:

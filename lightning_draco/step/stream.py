@@ -1,5 +1,6 @@
 """Which random stream each part of a step draws from."""
 
+from functools import cached_property
 from typing import Any
 
 from lightning_draco.compat import internals
@@ -39,7 +40,12 @@ class Streams:
             self._place = (*current, self._evaluated)
             self._evaluated += 1
         self._is_transferring = True
-        self.own("transfer")
+        if self._has_transfer_hooks:
+            self.own("transfer")
+
+    @cached_property
+    def _has_transfer_hooks(self) -> bool:
+        return internals.has_transfer_hooks(self._trainer)
 
     def end_transfer(self) -> bool:
         """Seed the hooks that start the batch, and return True, unless it was user code that asked for the transfer."""
