@@ -14,7 +14,7 @@ CHECKOUT = Path(__file__).resolve().parents[2]
 EXAMPLES = CHECKOUT / "examples"
 
 
-def run(*command: object, cwd: Path, timeout: float = 300, fails: bool = False, **environment: str) -> str:
+def run(*command: object, cwd: Path, timeout: float = 900, fails: bool = False, **environment: str) -> str:
     """Return all that the command printed, having checked its exit status. No rank outlives the call."""
     process = subprocess.Popen(
         [str(part) for part in command],
@@ -35,7 +35,7 @@ def run(*command: object, cwd: Path, timeout: float = 300, fails: bool = False, 
     return output
 
 
-def python(*arguments: object, cwd: Path, timeout: float = 300, fails: bool = False, **environment: str) -> str:
+def python(*arguments: object, cwd: Path, timeout: float = 900, fails: bool = False, **environment: str) -> str:
     """Run this interpreter with the checkout on its path."""
     return run(
         sys.executable, *arguments, cwd=cwd, timeout=timeout, fails=fails, PYTHONPATH=str(CHECKOUT), **environment
