@@ -3,8 +3,8 @@ import os
 # Ranks are forked from this process, which hangs if it has ever run a threaded operation.
 os.environ["OMP_NUM_THREADS"] = "1"
 
-import pytest  # noqa: E402
-import torch  # noqa: E402
+import pytest
+import torch
 
 torch.set_num_threads(1)
 
