@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from numbers import Real
 from typing import Any, Literal
 
 import torch
@@ -215,6 +216,11 @@ def _resolve(attack: Any, arguments: dict[str, Any], colluding: bool) -> tuple[C
         raise ValueError(f"`attack={attack!r}` doesn't collude. Remove `colluding=True`, which is for functions.")
     supplied = attacks.supplied_arguments(known[attack])
     allowed = [name for name in list(inspect.signature(known[attack]).parameters)[1:] if name not in supplied]
-    for name in arguments.keys() - set(allowed):
-        raise ValueError(f"`attack={attack!r}` has no argument {name!r}. It takes: {', '.join(allowed) or 'none'}.")
+    for name, value in arguments.items():
+        if name not in allowed:
+            raise ValueError(f"`attack={attack!r}` has no argument {name!r}. It takes: {', '.join(allowed) or 'none'}.")
+        if not isinstance(value, Real | None):
+            raise TypeError(
+                f"`attack_kwargs[{name!r}]` must be a number, but is {value!r}. In YAML, leave it unquoted."
+            )
     return partial(known[attack], **arguments), supplied

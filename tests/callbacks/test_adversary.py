@@ -13,6 +13,7 @@ from tests.strategy.test_server import Recorder, plain
     [
         ({"attack": "reverse_gradient"}, ValueError, "Did you mean 'reversed_gradient'"),
         ({"attack": "constant", "attack_kwargs": {"scale": 1}}, ValueError, "no argument 'scale'. It takes: value"),
+        ({"attack_kwargs": {"scale": "100"}}, TypeError, "must be a number"),
         ({"attack": "constant", "colluding": True}, ValueError, "doesn't collude"),
         ({"attack": "alie", "target": "state"}, ValueError, "works on gradients"),
         ({"count": 1, "ranks": [1]}, ValueError, "not both"),
