@@ -23,10 +23,11 @@ class Cluster:
     tokens: int = field(default=16_384, metadata={"help": "tokens that a GPU processes between two votes"})
     teraflops: float = field(default=400.0, metadata={"help": "TFLOP/s that a GPU sustains"})
     hash_rate: float = field(default=3.0, metadata={"help": "GB/s that a rank hashes"})
+    checksum_rate: float = field(default=30.0, metadata={"help": "GB/s at which a rank takes checksums"})
     copy_rate: float = field(default=20.0, metadata={"help": "GB/s between a GPU and its host's memory"})
     local_rate: float = field(default=200.0, metadata={"help": "GB/s that a GPU sends in a collective within a host"})
     network_rate: float = field(default=50.0, metadata={"help": "GB/s of a host's network link, each way"})
-    direct_rate: float = field(default=3.0, metadata={"help": "GB/s of a rank's direct messages, over gloo"})
+    direct_rate: float = field(default=1.0, metadata={"help": "GB/s that a rank fetches over its links, and checks"})
 
 
 def all_reduce_bytes(members: int, gradient_bytes: float) -> float:
@@ -74,12 +75,13 @@ def project(cluster: Cluster, gpus: int, parameters: float) -> dict[str, float]:
     hosts = gpus // cluster.gpus_per_host
     lane_hosts = hosts // (2 * cluster.max_adversaries + 1)
     shards = lane_hosts * cluster.gpus_per_host
-    votes = 1 if shards == 1 else 2  # Each copies the gradient to the host and hashes it.
+    # The sum is copied to the host and hashed. With several shards the own gradient is copied too, for its checksum.
+    own = 0 if shards == 1 else gigabytes
 
     compute = 6 * parameters * cluster.tokens / (cluster.teraflops * 1e12)
     lane_sum = lane_sum_seconds(cluster, lane_hosts, gradient_bytes)
-    hashing = votes * gigabytes / cluster.hash_rate
-    copies = votes * gigabytes / cluster.copy_rate
+    hashing = gigabytes / cluster.hash_rate + own / cluster.checksum_rate
+    copies = (gigabytes + own) / cluster.copy_rate
     step = compute + lane_sum + hashing + copies
     # DDP overlaps its sum with the backward pass, which is two thirds of the computation.
     ddp_step = compute / 3 + max(2 * compute / 3, all_reduce_seconds(cluster, hosts, gradient_bytes))

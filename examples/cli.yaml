@@ -21,6 +21,7 @@ trainer:
       fault_domain: auto # or host, rank
       seed: null
       audit_every_n_steps: 100
+      strict_resume: true # false only warns of a checkpoint that contradicts its receipts
       start_method: popen # or spawn, fork
       timeout: "0:30:00" # hours, minutes and seconds
       process_group_backend: null
@@ -30,6 +31,7 @@ trainer:
     - class_path: lightning_draco.FaultMonitor
       init_args:
         events_path: faults.jsonl
+        on_fault: null # the import path of a function that takes each event, for alerts
     # This one simulates a faulty rank. Leave it out of a real job.
     - class_path: lightning_draco.Adversary
       init_args:

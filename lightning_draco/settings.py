@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from datetime import timedelta
 from difflib import get_close_matches
 from typing import Any
 
@@ -31,6 +32,14 @@ def check_integer(name: str, value: object, minimum: int) -> None:
         raise ValueError(f"`{name}` must be at least {minimum}, but is {value}.")
 
 
+def check_duration(name: str, value: object) -> None:
+    """Raise unless ``value`` is a positive ``timedelta``."""
+    if not isinstance(value, timedelta):
+        raise TypeError(f"`{name}` must be a `datetime.timedelta`, such as `timedelta(minutes=5)`, not {value!r}.")
+    if value <= timedelta(0):
+        raise ValueError(f"`{name}` must be positive, but is {value}.")
+
+
 @dataclass(frozen=True)
 class Settings:
     """See :class:`~lightning_draco.DracoStrategy` for what each option means."""
@@ -43,10 +52,13 @@ class Settings:
     fault_domain: str
     seed: int | None
     audit_every_n_steps: int
+    strict_resume: bool = False
 
     def __post_init__(self) -> None:
         check_integer("max_adversaries", self.max_adversaries, 0)
         check_integer("audit_every_n_steps", self.audit_every_n_steps, 1)
+        if not isinstance(self.strict_resume, bool):
+            raise TypeError(f"`strict_resume` must be `True` or `False`, but is {self.strict_resume!r}.")
         if self.seed is not None:
             check_integer("seed", self.seed, 0)
         check_choice("code", self.code, ("repetition", "cyclic", "none"))
@@ -77,6 +89,16 @@ class Settings:
         return 1 if self.code == "none" else 2 * self.max_adversaries + 1
 
     @property
+    def num_lanes(self) -> int:
+        """How many complete data-parallel jobs the ranks form."""
+        return self.redundancy if self.code == "repetition" else 1
+
+    @property
+    def quorum(self) -> int:
+        """How many lanes make a value right."""
+        return self.max_adversaries + 1 if self.code == "repetition" else 1
+
+    @property
     def aggregator_name(self) -> str:
         """The aggregator's name, the same in every process."""
         if isinstance(self.aggregator, str):
@@ -99,6 +121,11 @@ class Settings:
         """Whether any wrong gradient is withstood."""
         return self.max_adversaries > 0 and not (self.code == "none" and self.aggregator == "mean")
 
+    @property
+    def needs_equal_bits(self) -> bool:
+        """Whether honest ranks that compute one shard must get the same bits."""
+        return self.max_adversaries > 0 and self.code != "none" and self.vote == "exact"
+
     def check_size(self, world_size: int) -> None:
         """Raise if ``world_size`` ranks are too few for these options."""
         if world_size < self.redundancy:
@@ -107,7 +134,7 @@ class Settings:
                 f" {world_size}. Raise `Trainer(devices=...)` or `num_nodes`, or pass"
                 f" `DracoStrategy(max_adversaries={(world_size - 1) // 2})`."
             )
-        self.make_aggregator(world_size // self.redundancy if self.code == "repetition" else world_size)
+        self.make_aggregator(world_size // self.num_lanes)
 
     def make_aggregator(self, num_shards: int) -> Callable[[Tensor], Tensor]:
         """Build the rule that combines the shards' gradients."""

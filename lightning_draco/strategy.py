@@ -1,23 +1,37 @@
 """The Lightning strategy."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from functools import partial
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 from typing_extensions import override
 
-from lightning_draco.base import DracoBase
+from lightning_draco.compat import internals, launcher
+from lightning_draco.compat.binding import LateBoundStrategy
 from lightning_draco.compat.namespaces import register
-from lightning_draco.settings import Settings
-from lightning_draco.step import guards
+from lightning_draco.errors import DracoError
+from lightning_draco.protocol.layout import Layout, lay_out_ranks
+from lightning_draco.runtime import Runtime, build_runtime
+from lightning_draco.settings import Settings, check_choice, check_duration
+from lightning_draco.state import formats, receipts
+from lightning_draco.state.checkpoints import save_unvoted
+from lightning_draco.state.files import CheckpointFile
+from lightning_draco.step import guards, syncing
+from lightning_draco.step.announcement import announce
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Trainer
+
+T = TypeVar("T")
 
 
-class DracoStrategy(DracoBase):
+class DracoStrategy(launcher.CarriesResults, LateBoundStrategy):
     """Data-parallel training that gives the same model while some ranks or hosts send wrong values.
 
     Each shard of the data is computed by ``2 * max_adversaries + 1`` ranks. ``Trainer(strategy="draco")`` stands for
@@ -35,11 +49,16 @@ class DracoStrategy(DracoBase):
         fault_domain: What ``max_adversaries`` counts. ``"auto"`` is ``"host"`` where the hosts and the code allow it.
         seed: The seed of augmentation and dropout. ``None`` takes a resumed checkpoint's, or ``torch.initial_seed()``.
         audit_every_n_steps: How often the ranks compare their weights and optimizer state.
+        strict_resume: Whether to refuse a checkpoint that contradicts its receipts. By default that is a warning.
         start_method: As for ``DDPStrategy``.
         timeout: How long a rank waits for a silent peer before it ends the job.
-        process_group_backend: As for ``DDPStrategy``. Only the sum inside a lane uses it; votes go over gloo.
+        process_group_backend: As for ``DDPStrategy``. Only the sum inside a lane uses it.
         cluster_environment: As for ``DDPStrategy``.
     """
+
+    strategy_name = "draco"
+    _launch_failed = False
+    _timeout: timedelta
 
     def __init__(
         self,
@@ -52,110 +71,287 @@ class DracoStrategy(DracoBase):
         seed: int | None = None,
         *,
         audit_every_n_steps: int = 100,
+        strict_resume: bool = False,
         start_method: Literal["popen", "spawn", "fork", "forkserver"] = "popen",
         timeout: timedelta = timedelta(minutes=30),
         process_group_backend: str | None = None,
         cluster_environment: Any = None,
     ) -> None:
-        settings = Settings(max_adversaries, code, topology, vote, aggregator, fault_domain, seed, audit_every_n_steps)
-        super().__init__(settings, start_method, timeout, process_group_backend, cluster_environment)
+        self._settings = Settings(
+            max_adversaries, code, topology, vote, aggregator, fault_domain, seed, audit_every_n_steps, strict_resume
+        )
+        check_choice("start_method", start_method, ("popen", "spawn", "fork", "forkserver"))
+        check_duration("timeout", timeout)
+        super().__init__(
+            cluster_environment, start_method=start_method, timeout=timeout, process_group_backend=process_group_backend
+        )
+        self._current_runtime: Runtime | None = None
+        self._layout: Layout | None = None
+        self._seed = self._restored_seed = seed
+
+    # The shards
+
+    @property
+    def num_shards(self) -> int:
+        """Into how many parts the data is split. The global batch is this many times the loader's."""
+        return self._known_layout().num_shards
+
+    @property
+    def shard_index(self) -> int:
+        """Which part this rank trains on. An ``IterableDataset`` splits itself by this, where it would use the rank."""
+        if self._layout is None and self._ddp_options["start_method"] != "popen":
+            raise DracoError("The ranks haven't started yet. Read `shard_index` in `setup()` or a dataloader hook.")
+        return self._known_layout().shard_of(self.global_rank)
+
+    @property
+    @override
+    def distributed_sampler_kwargs(self) -> dict[str, Any]:
+        seed = None if self._current_runtime is None else self._runtime.seeds.of_samplers
+        return {"num_replicas": self.num_shards, "rank": self.shard_index} | ({} if seed is None else {"seed": seed})
+
+    def _known_layout(self) -> Layout:
+        if self._layout is not None:
+            return self._layout
+        if self._binding is None or (self.num_nodes > 1 and self._settings.fault_domain != "rank"):
+            raise DracoError(
+                "The shards aren't known until the ranks have met. Read `num_shards` and `shard_index` in `setup()` or"
+                " a dataloader hook."
+            )
+        return lay_out_ranks(self.world_size, self._settings.num_lanes, self._settings.quorum)
+
+    # Setting up
 
     @override
-    def setup(self, trainer: Any) -> None:
+    def _configure_launcher(self) -> None:
+        self._settings.check_size(self.world_size)
+        super()._configure_launcher()
+        launcher.extend(self._launcher)
+
+    @override
+    def setup_environment(self) -> None:
+        try:
+            super().setup_environment()
+        except torch.distributed.DistError as error:
+            raise DracoError(
+                f"Rank {self.global_rank} did not meet all {self.world_size} ranks within {self._timeout}. Check that"
+                " every node started, that `num_nodes` and `devices` match the launcher's, that all nodes reach"
+                " `MASTER_ADDR` at `MASTER_PORT`, and that `GLOO_SOCKET_IFNAME` names the network between them."
+                f" The cause: {error}"
+            ) from error
+        self._current_runtime = self._restored_seed = None
+        self._current_runtime = build_runtime(self._trainer, self._settings, self.node_rank, self._timeout)
+        self._layout = self._runtime.layout
+        self._runtime.seeds.settle_random_state()
+
+    @override
+    def setup(self, trainer: "Trainer") -> None:
         guards.check_module(trainer.lightning_module)
-        self._job.settle_seeds(self._restored_seed)
-        self._seed = self._job.seeder.seed
+        self._seed = self._runtime.seeds.settle_seed(self._restored_seed)
         self.accelerator.setup(trainer)
         if trainer.state.fn == "fit" and self._layer_sync:
             self.model = self._layer_sync.apply(trainer.lightning_module)
         self.precision_plugin.convert_module(trainer.lightning_module)
         self.model_to_device()
-        self._auditor.settle_initial_weights()
+        self._runtime.auditor.settle_initial_weights()
+        self._runtime.generators.settle_module(trainer.lightning_module, self._datamodule)
         if trainer.state.fn == "fit":
             self.setup_optimizers(trainer)
             guards.check_training(trainer, self._settings)
         self.setup_precision_plugin()
+        self._runtime.auditor.start()
 
     @override
     def process_dataloader(self, dataloader: object) -> object:
-        return self._job.sharding.wrap(dataloader, training=self._job.is_loading_training_data)
+        return self._runtime.sharding.wrap(dataloader)
+
+    # Training, in the order of a step
 
     @override
     def on_train_start(self) -> None:
-        self._job.announce()
-        self._auditor.audit()
+        announce(self._trainer, self._settings, self._runtime.layout, self._runtime.fault_domain)
+        self._runtime.auditor.audit(is_start=True)
+        self._runtime.inputs.start()
 
     @override
     def batch_to_device(self, batch: Any, device: torch.device | None = None, dataloader_idx: int = 0) -> Any:
         batch = super().batch_to_device(batch, device, dataloader_idx)
-        if self._current_job is not None and self._job.streams.end_transfer():
-            self._job.training.note_batch(batch)
+        if self._current_runtime is not None and self._runtime.streams.end_transfer():
+            self._runtime.training.note_batch(batch)
         return batch
 
     @override
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        self._auditor.sync_buffers()
+        self._runtime.auditor.sync_buffers()
 
     @override
     def training_step(self, *args: Any) -> Any:
-        return self._job.training.step(super().training_step, *args)
+        return self._runtime.training.step(super().training_step, *args)
 
     @override
     def backward(self, closure_loss: Tensor, optimizer: Optimizer | None, *args: Any, **kwargs: Any) -> Tensor:
-        module, plugin = self._job.trainer.lightning_module, self.precision_plugin
+        module, plugin = self._trainer.lightning_module, self.precision_plugin
         loss = plugin.pre_backward(closure_loss, module)
         # A shard whose loss reaches no parameter still takes part in the average.
         backward = partial(plugin.backward, loss, module, optimizer, *args, **kwargs)
-        self._job.training.backward(backward if loss.requires_grad else lambda: None)
+        self._runtime.training.backward(backward if loss.requires_grad else lambda: None)
         return plugin.post_backward(loss, module)
 
     @override
     @contextmanager
     def block_backward_sync(self) -> Iterator[None]:
-        with self._job.training.blocked():
+        with self._runtime.training.blocked():
             yield
 
     @override
     def optimizer_step(self, optimizer: Optimizer, closure: Callable[[], Any], model: Any = None, **kwargs: Any) -> Any:
         step = partial(super().optimizer_step, optimizer, model=model, **kwargs)
-        return self._job.training.optimizer_step(step, optimizer, closure)
+        return self._runtime.training.optimizer_step(step, optimizer, closure)
 
     @override
     def on_train_end(self) -> None:
-        self._auditor.sync_buffers()
-        self._auditor.audit()
-        self.barrier()  # carries the last testimony to rank 0
+        self._runtime.auditor.audit_everything()
+
+    # Evaluation
 
     @override
     def on_validation_start(self) -> None:
-        self._job.streams.start_evaluation()
-        self._auditor.sync_buffers()
+        self._runtime.streams.start_evaluation()
+        self._runtime.auditor.sync_buffers()
 
     @override
     def on_test_start(self) -> None:
-        self._job.streams.start_evaluation()
+        self._runtime.streams.start_evaluation()
 
     @override
     def on_predict_start(self) -> None:
-        self._job.streams.start_evaluation()
+        self._runtime.streams.start_evaluation()
 
     @override
     def validation_step(self, *args: Any, **kwargs: Any) -> Any:
-        return self._evaluate(super().validation_step, args, kwargs)
+        output = self._runtime.streams.evaluate(super().validation_step, *args, **kwargs)
+        self._runtime.auditor.check()
+        return output
 
     @override
     def test_step(self, *args: Any, **kwargs: Any) -> Any:
-        return self._evaluate(super().test_step, args, kwargs)
+        output = self._runtime.streams.evaluate(super().test_step, *args, **kwargs)
+        self._runtime.auditor.check()
+        return output
 
     @override
     def predict_step(self, *args: Any, **kwargs: Any) -> Any:
-        return self._evaluate(super().predict_step, args, kwargs)
+        return self._runtime.streams.evaluate(super().predict_step, *args, **kwargs)
 
-    def _evaluate(self, step: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        self._job.streams.start_step(fetches_itself=isinstance(args[0], Iterator))
-        output = step(*args, **kwargs)
-        self._job.streams.shared("after the step")
-        return output
+    @override
+    def on_validation_end(self) -> None:
+        if self._trainer.state.fn != "fit":
+            self._runtime.values.flush_testimony()
+
+    @override
+    def on_test_end(self) -> None:
+        self._runtime.values.flush_testimony()
+
+    @override
+    def on_predict_end(self) -> None:
+        self._runtime.values.flush_testimony()
+
+    # Collectives
+
+    @override
+    def barrier(self, *args: Any, **kwargs: Any) -> None:
+        if self._is_connected:
+            self._runtime.values.barrier()
+
+    @override
+    def broadcast(self, obj: T, src: int = 0) -> T:
+        return (
+            cast(T, syncing.broadcast(self._runtime.values, obj, src, self.world_size)) if self._is_connected else obj
+        )
+
+    @override
+    def reduce(self, tensor: Tensor, group: Any = None, reduce_op: Any = "mean") -> Tensor:
+        """Reduce ``tensor`` in place over the shards, each counted once."""
+        if isinstance(tensor, Tensor) and self._is_connected:
+            syncing.reduce(self._runtime.values, tensor, group, reduce_op)
+        return tensor
+
+    @override
+    def all_gather(self, tensor: Tensor, group: Any = None, sync_grads: bool = False) -> Tensor:
+        """Stack the shards' tensors: the first dimension has ``num_shards`` entries."""
+        return syncing.all_gather(self._runtime.values, tensor, group, sync_grads) if self._is_connected else tensor
+
+    @override
+    def reduce_boolean_decision(self, decision: bool, all: bool = True) -> bool:
+        return syncing.decide(self._runtime.values, bool(decision), all) if self._is_connected else bool(decision)
+
+    # Checkpoints
+
+    @override
+    def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
+        file = CheckpointFile(self.checkpoint_io, filepath, storage_options)
+        if self._is_connected:
+            self._runtime.checkpoints.save(checkpoint, file, self._seed)
+        elif self._launch_failed:
+            # A file from here would be at step 0, and could replace the one that the ranks saved as they stopped.
+            warnings.warn(f"{filepath} wasn't saved: the ranks stopped early, and they held the state.", stacklevel=2)
+        elif self.is_global_zero:
+            save_unvoted(checkpoint, file, self._seed, self._datamodule)
+
+    @override
+    def load_checkpoint(self, checkpoint_path: Any, weights_only: bool | None = None) -> dict[str, Any]:
+        # Another rank wrote the file, so it is unpickled freely only if the user says so.
+        read = partial(super().load_checkpoint, checkpoint_path, weights_only=weights_only is not False)
+        checkpoint = self._runtime.checkpoints.load(read, str(checkpoint_path)) if self._is_connected else read()
+        self._restored_seed = formats.read_stamp(checkpoint, self._datamodule)
+        return checkpoint
+
+    @override
+    def remove_checkpoint(self, filepath: Any) -> None:
+        super().remove_checkpoint(filepath)
+        if self.local_rank == 0:
+            receipts.remove_receipts(str(filepath))
+
+    # Ending
+
+    @override
+    def on_exception(self, exception: BaseException) -> None:
+        if self._is_connected and not isinstance(exception, SystemExit):
+            self._runtime.presence.stop(exception)
+
+    @override
+    def teardown(self) -> None:
+        # The runtime stays, for `trainer.save_checkpoint` and the like after the run.
+        if self._current_runtime is not None:
+            self._runtime.patches.undo()
+            self._runtime.reporter.sum_up()
+        super().teardown()
+
+    @override
+    def _export_results(self) -> int | None:
+        return self._seed
+
+    @override
+    def _import_results(self, results: int | None) -> None:
+        self._seed = results
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(vars(self)) if self._binding is None else super().__getstate__()
+        return state | {"_current_runtime": None}
+
+    @property
+    def _runtime(self) -> Runtime:
+        if self._current_runtime is None:
+            raise DracoError("The ranks aren't connected. Call this from inside `Trainer.fit` or the like.")
+        return self._current_runtime
+
+    @property
+    def _is_connected(self) -> bool:
+        return self._current_runtime is not None and torch.distributed.is_initialized()
+
+    @property
+    def _datamodule(self) -> object:
+        # In the process that forks or spawns the ranks, the module is attached to no Trainer.
+        return None if self._current_runtime is None else internals.datamodule_of(self._trainer)
 
 
 register(

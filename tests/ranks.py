@@ -105,6 +105,8 @@ def _rank_main(rank, function, world_size, nodes, port, folder):
         logging.getLogger(name).propagate = False
     os.chdir(folder)
     torch.set_num_threads(1)  # remakes torch's thread pool now, before two threads can race to
+    # Once a test has built a Trainer in the parent, torch takes every fork for one that broke a CUDA context.
+    torch.cuda._is_in_bad_fork = lambda: False
     if hasattr(os, "SCHED_BATCH"):
         # With more ranks than cores, gloo's network thread otherwise preempts the thread whose lock it then spins on.
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

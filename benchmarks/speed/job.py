@@ -14,6 +14,7 @@ import torch
 from pytorch_lightning.strategies import DDPStrategy
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
+from torchmetrics.classification import MulticlassAccuracy
 
 import lightning_draco
 from benchmarks.launch import bare_trainer, run_isolated
@@ -44,7 +45,8 @@ class Job:
         batch_size: Samples a rank and step.
         nodes: How many hosts share the ranks.
         count_bytes: Whether to count each step's traffic.
-        part: What to time within each step: "seeding", or "audit", which then runs at every step.
+        part: What to time within each step: "seeding"; "audit", which then runs at every step; or "totals", the check
+            of a loss and an accuracy that are then logged by the epoch.
     """
 
     model: str
@@ -105,6 +107,19 @@ class _Classifier(pl.LightningModule):
         return torch.optim.SGD(self.parameters(), lr=1e-4, momentum=0.9)
 
 
+class _LoggingClassifier(_Classifier):
+    def __init__(self, net: nn.Module) -> None:
+        super().__init__(net)
+        self.accuracy = MulticlassAccuracy(10)
+
+    def training_step(self, batch: list[Tensor]) -> Tensor:
+        logits = self.net(batch[0])
+        loss = nn.functional.cross_entropy(logits, batch[1])
+        self.accuracy.update(logits, batch[1])
+        self.log_dict({"loss": loss, "accuracy": self.accuracy}, on_step=False, on_epoch=True, sync_dist=True)
+        return loss
+
+
 def _strategy(job: Job) -> Any:
     options: dict[str, Any] = {"start_method": "fork", "timeout": timedelta(seconds=TIMEOUT_SECONDS)}
     if job.method == "ddp":
@@ -129,7 +144,8 @@ def _train(job: Job, folder: Path) -> None:
         max_steps=steps,
         callbacks=callbacks,
     )
-    trainer.fit(_Classifier(build()), DataLoader(images, batch_size=job.batch_size))
+    kind = _LoggingClassifier if job.part == "totals" else _Classifier
+    trainer.fit(kind(build()), DataLoader(images, batch_size=job.batch_size))
 
 
 def run_job(job: Job, folder: Path) -> None:

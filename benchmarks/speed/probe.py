@@ -39,7 +39,7 @@ class Probe(pl.Callback):
     Args:
         folder: Where ``<rank>.json`` goes.
         count_bytes: Also read the byte counters, which takes time.
-        part: A part of the strategy to time as well: "audit", "seeding" or None.
+        part: A part of the strategy to time as well: "audit", "totals", "seeding" or None.
     """
 
     def __init__(self, folder: Path, count_bytes: bool, part: str | None) -> None:
@@ -51,11 +51,13 @@ class Probe(pl.Callback):
 
     def on_train_start(self, trainer: Any, pl_module: pl.LightningModule) -> None:
         if self.part == "audit":
-            self._time_calls(trainer.strategy._auditor, "audit", time.perf_counter)
+            self._time_calls(trainer.strategy._runtime.auditor, "audit", time.perf_counter)
+        elif self.part == "totals":
+            self._time_calls(trainer.strategy._runtime.auditor, "check", time.thread_time)
         elif self.part == "seeding":
             # Seeding never waits, so its processor time is its cost, whatever other ranks share the core.
             for method in ("reseed", "get_state", "set_state"):
-                self._time_calls(trainer.strategy._job.seeder, method, time.thread_time)
+                self._time_calls(trainer.strategy._runtime.seeder, method, time.thread_time)
 
     def on_train_batch_start(self, *_: Any) -> None:
         self.readings["clock"].append(time.perf_counter())

@@ -98,7 +98,7 @@ def hosts(settings: Settings) -> Iterator[Row]:
 
 
 def parameters(settings: Settings) -> Iterator[Row]:
-    """Growth with the model, from 1 to 100 million parameters. On 6 ranks, so that both votes and the sum run."""
+    """Growth with the model, from 1 to 100 million parameters. On 6 ranks, so that the lanes' sum runs too."""
     for model, steps, rounds in [("MLP-1M", 40, 2), ("MLP-10M", 10, 2), ("MLP-100M", 4, 1)]:
         yield from _beside_ddp(settings, Job(model, ranks=6, steps=steps), rounds)
 
@@ -126,6 +126,13 @@ def audit(settings: Settings) -> Iterator[Row]:
         "steps between audits": interval,
         "share (%)": 100 * median / (interval * step + median),
     }
+
+
+def totals(settings: Settings) -> Iterator[Row]:
+    """The training thread's processor time for comparing a logged loss and an accuracy after each batch, on 3 ranks."""
+    result = measure(settings.sized(Job("FC", ranks=3, steps=100, part="totals")))
+    low, median, high = 1e3 * np.quantile(result.part_seconds, [0.25, 0.5, 0.75])
+    yield {"a step (ms)": median, "lower quartile (ms)": low, "upper quartile (ms)": high}
 
 
 def seeding(settings: Settings) -> Iterator[Row]:
@@ -158,5 +165,5 @@ def traffic(settings: Settings) -> Iterator[Row]:
 
 
 SUITES: dict[str, Callable[[Settings], Iterator[Row]]] = {
-    suite.__name__: suite for suite in (fc, resnet18, hosts, parameters, ranks, audit, seeding, traffic)
+    suite.__name__: suite for suite in (fc, resnet18, hosts, parameters, ranks, audit, totals, seeding, traffic)
 }

@@ -89,7 +89,10 @@ def main(argv: Sequence[str] | None = None, callbacks: Sequence[pl.Callback] = (
 
     trainer = pl.Trainer(
         strategy=DracoStrategy(
-            max_adversaries=options.max_adversaries, fault_domain="host", timeout=timedelta(seconds=options.timeout)
+            max_adversaries=options.max_adversaries,
+            fault_domain="host",
+            strict_resume=True,  # nobody reads a restarted job's warnings in time
+            timeout=timedelta(seconds=options.timeout),
         ),
         num_nodes=hosts,
         devices=ranks_per_host,

@@ -1,4 +1,4 @@
-"""Callbacks that watch a run, or meddle with it, through :class:`~lightning_draco.probes.Probes`."""
+"""Callbacks that watch a run, or meddle with it."""
 
 from lightning_draco.callbacks.adversary import Adversary
 from lightning_draco.callbacks.fault_monitor import FaultMonitor

@@ -4,24 +4,23 @@ import inspect
 import random
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import Tensor
 from typing_extensions import override
 
 from lightning_draco.callbacks import attacks
-from lightning_draco.callbacks.base import job_of
+from lightning_draco.callbacks.base import runtime_of
+from lightning_draco.callbacks.sabotage import Sabotage, corrupted, is_attackable
 from lightning_draco.compat.namespaces import Callback
-from lightning_draco.data.seeding import derive_seed
-from lightning_draco.exchange.envelope import Envelope
-from lightning_draco.exchange.payload import Claim
-from lightning_draco.job import Job
-from lightning_draco.probes import Point
+from lightning_draco.data.seeding import Seeder, derive_seed
 from lightning_draco.settings import check_choice, check_integer
+
+if TYPE_CHECKING:
+    from pytorch_lightning import LightningModule, Trainer
 
 
 class Adversary(Callback):
@@ -95,23 +94,39 @@ class Adversary(Callback):
         return sorted(random.Random(derive_seed(self._seed, step)).sample(range(world_size), self._count))
 
     @override
-    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        job = job_of(trainer, self)
-        size = job.layout.world_size
+    def setup(self, trainer: "Trainer", pl_module: "LightningModule", stage: str) -> None:
+        runtime = runtime_of(trainer, self)
+        layout, allowed = runtime.layout, runtime.settings.max_adversaries
+        size = layout.world_size
         if max(self._ranks or [0]) >= size or self._count + self._colludes > size:
             asked = f"`count={self._count}`" if self._ranks is None else f"`ranks={self._ranks}`"
             raise ValueError(f"The `Adversary` has {asked}, but the job has only the ranks 0 to {size - 1}.")
-        faulty = self._count if self._ranks is None else job.layout.count_domains(self._ranks)
-        if faulty > job.settings.max_adversaries and trainer.is_global_zero:
+        faulty = self._count if self._ranks is None else layout.count_domains(self._ranks)
+        if faulty > allowed and trainer.is_global_zero:
             warnings.warn(
-                f"The `Adversary` controls {faulty} {job.fault_domain}s, more than"
-                f" `max_adversaries={job.settings.max_adversaries}`. Training may stop, or give a wrong model.",
+                f"The `Adversary` controls {faulty} {runtime.fault_domain}s, more than"
+                f" `max_adversaries={allowed}`. Training may stop, or give a wrong model.",
                 stacklevel=2,
             )
-        job.forum.probes.meddlers.append(partial(self._meddle, job))
+        sabotage = Sabotage(
+            runtime,
+            liars=lambda: self.liars(trainer.global_step, size),
+            attack=partial(self._call, trainer, runtime.seeder),
+            seed=self._seed,
+        )
+        if self._colludes:
+            sabotage.collude()
+        elif self._target == "gradient":
+            sabotage.corrupt_gradients()
+        elif self._target == "protocol":
+            sabotage.corrupt_protocol()
+        elif self._target == "metrics":
+            sabotage.corrupt_metrics()
 
     @override
-    def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_start(
+        self, trainer: "Trainer", pl_module: "LightningModule", batch: Any, batch_idx: int
+    ) -> None:
         step = trainer.global_step
         if self._target != "state" or step == self._corrupted_step:
             return
@@ -120,90 +135,23 @@ class Adversary(Callback):
             states = (
                 value for optimizer in trainer.optimizers for s in optimizer.state.values() for value in s.values()
             )
-            tensors = [t for t in (*pl_module.parameters(), *states) if _is_attackable(t) and t.dim() > 0]
+            tensors = [t for t in (*pl_module.parameters(), *states) if is_attackable(t) and t.dim() > 0]
             victim = random.Random(derive_seed(self._seed, step, "victim")).choice(tensors).detach()
-            victim.copy_(self._apply(job_of(trainer, self), victim))
+            victim.copy_(corrupted(partial(self._call, trainer, runtime_of(trainer, self).seeder), victim))
 
-    def _meddle(self, job: Job, point: Point, value: Any, peer: int | None) -> Any:
-        liars = self.liars(job.trainer.global_step, job.layout.world_size)
-        if self._colludes:
-            return self._collude(job, value, liars) if point == "gradient" and liars else value
-        if job.channel.rank not in liars:
-            return value
-        if (self._target, point) in (("gradient", "gradient"), ("protocol", "sum")):
-            return self._apply(job, value)
-        if (self._target, point) == ("metrics", "metric"):
-            # Without replicas, a false count or flag would only put the ranks out of step.
-            if isinstance(value, bool) and len(job.layout.lanes) > 1:
-                return not value
-            return self._apply(job, value) if _is_attackable(value) else value
-        if (self._target, point) == ("protocol", "repair"):
-            words = value[: len(value) // 4 * 4].clone().view(torch.float32)
-            return (
-                torch.cat([self._apply(job, words).view(torch.uint8), value[4 * len(words) :]])
-                if len(words)
-                else ~value
-            )
-        if (self._target, point) == ("protocol", "envelope"):
-            return self._forge(job, value, peer)
-        return value
-
-    def _forge(self, job: Job, envelope: Envelope, peer: int | None) -> Envelope:
-        """Tell each peer one of four stories, as far as a lie can be outvoted and doesn't just stop the job."""
-        header = envelope.header
-        is_gradient = header.label.startswith(b"gradient")
-        has_replicas = len(job.layout.lanes) > 1
-        is_own_word = job.channel.rank == 0 and header.label.startswith((b"broadcast", b"initial", b"seeds"))
-        if not job.settings.defends or is_own_word or not (has_replicas or is_gradient):
-            return envelope
-        dice = random.Random(derive_seed(self._seed, header.sequence, job.channel.rank, peer))
-        stories = (
-            replace(envelope, claim=Claim(envelope.claim.length, dice.randbytes(32))),
-            replace(envelope, header=header._replace(step=header.step - 1)),
-            replace(envelope, claim=Claim(1 << 62, envelope.claim.digest)),
-            envelope,
-        )
-        # The server reads no claim with a gradient, so there only a stale envelope is a lie.
-        return stories[1] if job.forum.has_server and is_gradient else dice.choice(stories)
-
-    def _collude(self, job: Job, own: Tensor, liars: list[int]) -> Tensor:
-        """The honest ranks show their messages to the first liar, which tells the other liars what to send."""
-        transfer, rank, doing = job.channel.transfer, job.channel.rank, "in a colluding attack"
-        if rank not in liars:
-            transfer({liars[0]: own.cpu()}, {}, doing)
-            return own
-        lie = torch.empty_like(own, device="cpu")
-        if rank == liars[0]:
-            honest = [peer for peer in range(job.layout.world_size) if peer not in liars]
-            messages = lie.new_empty(len(honest), len(own))
-            transfer({}, dict(zip(honest, messages, strict=True)), doing)
-            lie.copy_(self._call(job, messages, own))
-            transfer(dict.fromkeys(liars[1:], lie), {}, doing)
-        else:
-            transfer({}, {liars[0]: lie}, doing)
-        return lie.to(own.device)
-
-    def _apply(self, job: Job, value: Tensor) -> Tensor:
-        flat = value.detach().flatten()
-        return self._call(job, flat.clone(), flat).view(value.shape)
-
-    def _call(self, job: Job, given: Tensor, like: Tensor) -> Tensor:
-        seed = derive_seed(self._seed, job.trainer.global_step, job.channel.rank)
+    def _call(self, trainer: "Trainer", seeder: Seeder, given: Tensor, like: Tensor) -> Tensor:
+        seed = derive_seed(self._seed, trainer.global_step, trainer.global_rank)
         supplied = {"generator": torch.Generator().manual_seed(seed), "num_liars": self._count}
         # A user's attack may draw from the global generators, which the rest of the step must find untouched.
-        state = job.seeder.get_state()
+        state = seeder.get_state()
         lie = self._attack(given, **{name: supplied[name] for name in self._supplied})
-        job.seeder.set_state(state)
+        seeder.set_state(state)
         if not isinstance(lie, Tensor) or lie.shape != like.shape:
             found = f"the shape {tuple(lie.shape)}" if isinstance(lie, Tensor) else f"a `{type(lie).__name__}`"
             raise ValueError(
                 f"The attack `{self._name}` must return a tensor of shape {tuple(like.shape)}, not {found}."
             )
         return lie.detach().to(like).contiguous()
-
-
-def _is_attackable(value: object) -> bool:
-    return isinstance(value, Tensor) and value.is_floating_point() and not value.is_sparse and value.numel() > 0
 
 
 def _resolve(attack: Any, arguments: dict[str, Any], colluding: bool) -> tuple[Callable[..., Tensor], set[str]]:

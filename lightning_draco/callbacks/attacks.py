@@ -7,7 +7,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from lightning_draco.exchange.payload import bytes_of
+from lightning_draco.digest.payload import bytes_of
 
 
 def reversed_gradient(own: Tensor, *, scale: float = 100.0) -> Tensor:

@@ -3,14 +3,17 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 import torch
 from typing_extensions import override
 
-from lightning_draco.callbacks.base import job_of
+from lightning_draco.callbacks.base import runtime_of
 from lightning_draco.compat.namespaces import Callback
-from lightning_draco.probes import Phase
+from lightning_draco.timing import Phase
+
+if TYPE_CHECKING:
+    from pytorch_lightning import LightningModule, Trainer
 
 
 class PhaseTimer(Callback):
@@ -28,18 +31,22 @@ class PhaseTimer(Callback):
         self._device = torch.device("cpu")
 
     @override
-    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        job_of(trainer, self).forum.probes.timer = self._time
+    def setup(self, trainer: "Trainer", pl_module: "LightningModule", stage: str) -> None:
+        runtime_of(trainer, self).phases.timer = self._time
         self._device = trainer.strategy.root_device
 
     @override
-    def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_start(
+        self, trainer: "Trainer", pl_module: "LightningModule", batch: Any, batch_idx: int
+    ) -> None:
         self._seconds = dict.fromkeys(self._seconds, 0.0)
         self._phase = None
         self._switch("compute")
 
     @override
-    def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_end(
+        self, trainer: "Trainer", pl_module: "LightningModule", outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
         self._switch(None)
         for phase, seconds in self._seconds.items():
             pl_module.log(f"draco/time/{phase}", seconds, on_step=True, on_epoch=False, batch_size=1)

@@ -3,42 +3,48 @@
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 import torchmetrics.metric
 from torch import Tensor
 
+from lightning_draco.compat.internals import callbacks_of
 from lightning_draco.compat.namespaces import lookup
 from lightning_draco.compat.patches import Patches
 from lightning_draco.errors import DracoError
+from lightning_draco.protocol.values import Values
 
-Gather = Callable[[str, Any], list[Any]]
+if TYPE_CHECKING:
+    from pytorch_lightning import Trainer
 
 
-def install(trainer: Any, gather: Gather, patches: Patches, *, shard: int, leads_shard: bool) -> None:
+class _Candidates(dict[str, Any]):
+    """The metrics of a save that all ranks take part in. A script may also ask for a file's name on one rank alone."""
+
+
+def install(trainer: "Trainer", values: Values, patches: Patches, *, shard: int, unvoted_code: str | None) -> None:
     """Patch the Trainer, its callbacks and torchmetrics.
 
     Args:
         trainer: The Trainer.
-        gather: Gives each shard's voted value.
+        values: Gives each shard's voted value.
         patches: Records what to undo.
         shard: This rank's shard.
-        leads_shard: Whether this rank is the one of its group that writes predictions.
+        unvoted_code: The job's code, if it defends gradients but has no replicas to vote on metrics.
     """
     strategy, epoch_loop = trainer.strategy, trainer.fit_loop.epoch_loop
-    settings = strategy._settings
-    unreplicated = settings.defends and settings.code != "repetition"
 
     def voted(label: str, value: Any, index: int) -> Any:
-        result = gather(label, value)[index]
+        result = values.gather(label, value)[index]
         return result.to(strategy.root_device) if isinstance(result, Tensor) else result
 
     def steering(label: str, value: Any, index: int) -> Any:
-        if unreplicated and strategy.is_global_zero:
+        if unvoted_code is not None and strategy.is_global_zero:
             warnings.warn(
-                f"With `code={settings.code!r}` no rank repeats another's metrics, so one faulty rank can steer a"
+                f"With `code={unvoted_code!r}` no rank repeats another's metrics, so one faulty rank can steer a"
                 " plateau scheduler or early stopping through a synced monitor. Use `code='repetition'` to have"
                 " metrics voted.",
                 stacklevel=1,
@@ -46,38 +52,43 @@ def install(trainer: Any, gather: Gather, patches: Patches, *, shard: int, leads
         return voted(label, value, index)
 
     def monitor_candidates(callback: Any, original: Callable[..., Any], *args: Any) -> dict[str, Any]:
-        candidates = original(*args)
+        candidates = _Candidates(original(*args))
         if callback.monitor is not None:
             value = voted(f"checkpoint monitor {callback.monitor}", candidates.pop(callback.monitor, None), shard)
             if value is not None:
                 candidates[callback.monitor] = value
         return candidates
 
+    def file_name(original: Callable[..., str], metrics: Any, *args: Any, **kwargs: Any) -> str:
+        # Rank 0 writes the file, and a metric in its name may be each shard's own.
+        name = original(metrics, *args, **kwargs)
+        return strategy.broadcast(name) if isinstance(metrics, _Candidates) else name
+
+    def rank_files(callback: Any, original: Callable[..., None], *args: Any) -> None:
+        # With a monitor that isn't synced, shards would differ on which file is best, and which rank 0 deletes next.
+        original(*args)
+        best, worst = strategy.broadcast((callback.best_model_path, callback.kth_best_model_path))
+        callback.best_model_path, callback.best_model_score = best, callback.best_k_models[best]
+        callback.kth_best_model_path, callback.kth_value = worst, callback.best_k_models.get(worst, callback.kth_value)
+
     def file_exists(callback: Any, path: Any, *_: Any) -> bool:
         # Only rank 0 looks, so its replicas would outvote it.
-        return strategy.broadcast(bool(callback._fs.exists(path)) if strategy.is_global_zero else None)
+        return bool(strategy.broadcast(bool(callback._fs.exists(path)) if strategy.is_global_zero else None))
 
     def gather_states(state: Tensor, group: Any = None) -> list[Tensor]:
         check_whole_world(group, "A metric's `process_group`")
-        return [part.to(state.device) for part in gather("metric state", state)]
+        return [part.to(state.device) for part in values.gather("metric state", state)]
 
     def gather_masks(masks: list[Any], process_group: Any = None) -> list[Any]:
         check_whole_world(process_group, "A metric's `process_group`")
         # In the order of the metric's other states: each shard's first image, then each one's second.
-        return [mask for row in zip(*gather("metric masks", masks), strict=True) for mask in row]
+        return [mask for row in zip(*values.gather("metric masks", masks), strict=True) for mask in row]
 
-    def save_on_exception(original: Callable[..., None], *args: Any) -> None:
-        # Raising here would hide the first error, and skip Lightning's clean-up.
-        try:
-            original(*args)
-        except DracoError as error:
-            warnings.warn(f"No checkpoint was saved on this error, since that takes all ranks. {error}", stacklevel=1)
-
-    for callback in trainer.callbacks:
-        if isinstance(callback, lookup(trainer, "callbacks:Checkpoint")):
-            patches.wrap(callback, "on_exception", save_on_exception)
+    for callback in callbacks_of(trainer):
         if isinstance(callback, lookup(trainer, "callbacks:ModelCheckpoint")):
             patches.wrap(callback, "_monitor_candidates", partial(monitor_candidates, callback))
+            patches.wrap(callback, "format_checkpoint_name", file_name)
+            patches.wrap(callback, "_update_best_and_save", partial(rank_files, callback))
             patches.set(callback, "file_exists", partial(file_exists, callback))
         elif isinstance(callback, lookup(trainer, "callbacks:EarlyStopping")):
             patches.wrap(
@@ -85,12 +96,9 @@ def install(trainer: Any, gather: Gather, patches: Patches, *, shard: int, leads
                 "_evaluate_stopping_criteria",
                 lambda original, current: original(steering("early stopping monitor", current, shard)),
             )
-        elif isinstance(callback, lookup(trainer, "callbacks:BasePredictionWriter")) and not leads_shard:
-            patches.set(callback, "write_on_batch_end", lambda *_: None)
-            patches.set(callback, "write_on_epoch_end", lambda *_: None)
     # All ranks take shard 0's value: with a monitor that isn't synced, their learning rates would part.
     patches.wrap(epoch_loop, "_get_monitor_value", lambda original, key: steering(f"monitor {key}", original(key), 0))
-    if trainer._val_check_time_interval is not None:
+    if vars(trainer)["_val_check_time_interval"] is not None:
         patches.wrap(epoch_loop, "_should_check_val_fx", lambda original, *args: strategy.broadcast(original(*args)))
     # The default of every metric, wherever it is kept and whenever it is made.
     patches.set(torchmetrics.metric, "gather_all_tensors", gather_states)
@@ -99,7 +107,33 @@ def install(trainer: Any, gather: Gather, patches: Patches, *, shard: int, leads
         patches.set(detection.MeanAveragePrecision, "_gather_tuple_list", staticmethod(gather_masks))
 
 
-def vote_on_resuming(trainer: Any, choose: Callable[[Any], Any], patches: Patches) -> None:
+def write_predictions_once(trainer: "Trainer", patches: Patches, *, is_writer: bool) -> None:
+    """Silence the prediction writers, except on the one rank of each group that ``is_writer``."""
+    for callback in callbacks_of(trainer):
+        if isinstance(callback, lookup(trainer, "callbacks:BasePredictionWriter")) and not is_writer:
+            patches.set(callback, "write_on_batch_end", lambda *_: None)
+            patches.set(callback, "write_on_epoch_end", lambda *_: None)
+
+
+def stop_before_saving(trainer: "Trainer", stop: Callable[[BaseException], None], patches: Patches) -> None:
+    """Keep a checkpoint that is saved on an exception, which takes all ranks, from hiding that exception."""
+
+    def save_on_exception(
+        original: Callable[..., None], trainer: "Trainer", module: object, error: BaseException
+    ) -> None:
+        if isinstance(error, DracoError):
+            stop(error)
+        try:
+            original(trainer, module, error)
+        except DracoError as failure:  # raising it would also skip Lightning's clean-up
+            warnings.warn(f"No checkpoint was saved on this error, since that takes all ranks. {failure}", stacklevel=1)
+
+    for callback in callbacks_of(trainer):
+        if isinstance(callback, lookup(trainer, "callbacks:Checkpoint")):
+            patches.wrap(callback, "on_exception", save_on_exception)
+
+
+def vote_on_resuming(trainer: "Trainer", choose: Callable[[Any], Any], patches: Patches) -> None:
     """Pass the checkpoint's path, or ``None``, through ``choose`` before Lightning acts on it."""
     patches.wrap(
         trainer._checkpoint_connector,
@@ -108,11 +142,23 @@ def vote_on_resuming(trainer: Any, choose: Callable[[Any], Any], patches: Patche
     )
 
 
-def steering_callbacks(trainer: Any) -> list[str]:
+def heal_before_saving(
+    trainer: "Trainer", healed: Callable[[], AbstractContextManager[None]], patches: Patches
+) -> None:
+    """Put a checkpoint together inside ``healed``. Its hooks make copies, which no later healing reaches."""
+
+    def save_checkpoint(original: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+        with healed():
+            original(*args, **kwargs)
+
+    patches.wrap(trainer, "save_checkpoint", save_checkpoint)
+
+
+def steering_callbacks(trainer: "Trainer") -> list[str]:
     """The state keys of Lightning's callbacks whose state decides about updates after a resume."""
     names = ("EarlyStopping", "BaseFinetuning", "StochasticWeightAveraging", "WeightAveraging")
     kinds = tuple(lookup(trainer, f"callbacks:{name}") for name in names)
-    return [callback.state_key for callback in trainer.callbacks if isinstance(callback, kinds)]
+    return [callback.state_key for callback in callbacks_of(trainer) if isinstance(callback, kinds)]
 
 
 def check_whole_world(group: Any, what: str) -> None:

@@ -2,9 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from lightning_draco.compat.internals import callbacks_of
 from lightning_draco.compat.namespaces import lookup
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Trainer
 
 _KEY = "draco"
 
@@ -27,12 +31,16 @@ def extend(launcher: Any) -> None:
         launcher.update_main_process_results = partial(_deliver, launcher)
 
 
-def _carriers(trainer: Any) -> list[CarriesResults]:
-    return [part for part in (trainer.strategy, *trainer.callbacks) if isinstance(part, CarriesResults)]
+def _carriers(trainer: "Trainer") -> list[CarriesResults]:
+    return [part for part in (trainer.strategy, *callbacks_of(trainer)) if isinstance(part, CarriesResults)]
 
 
-def _launch(launcher: Any, function: Callable[..., Any], *args: Any, trainer: Any = None, **kwargs: Any) -> Any:
+def _launch(
+    launcher: Any, function: Callable[..., Any], *args: Any, trainer: "Trainer | None" = None, **kwargs: Any
+) -> Any:
     launcher._strategy._launch_failed = False
+    if launcher._start_method == "forkserver" and launcher._strategy.root_device.type == "cpu":
+        function = partial(_unshare_weights, trainer, function)
     try:
         return type(launcher).launch(launcher, partial(_run, trainer, function), *args, trainer=trainer, **kwargs)
     except BaseException:
@@ -40,7 +48,18 @@ def _launch(launcher: Any, function: Callable[..., Any], *args: Any, trainer: An
         raise
 
 
-def _run(trainer: Any, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+def _unshare_weights(trainer: "Trainer | None", function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """Pickling has put the weights in shared memory, where every rank would apply its update to the same ones.
+
+    Lightning undoes that for "spawn" only.
+    """
+    args, kwargs = lookup(trainer, "strategies.launchers.multiprocessing:_disable_module_memory_sharing")(
+        (args, kwargs)
+    )
+    return function(*args, **kwargs)
+
+
+def _run(trainer: "Trainer | None", function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     try:
         return function(*args, **kwargs)
     except SystemExit as stop:
@@ -56,12 +75,12 @@ def _run(trainer: Any, function: Callable[..., Any], /, *args: Any, **kwargs: An
         raise
 
 
-def _collect(launcher: Any, trainer: Any) -> dict[str, Any]:
+def _collect(launcher: Any, trainer: "Trainer") -> dict[str, Any]:
     results = [carrier._export_results() for carrier in _carriers(trainer)]
     return type(launcher).get_extra_results(launcher, trainer) | {_KEY: (trainer.received_sigterm, results)}
 
 
-def _deliver(launcher: Any, trainer: Any, extra: dict[str, Any]) -> None:
+def _deliver(launcher: Any, trainer: "Trainer", extra: dict[str, Any]) -> None:
     type(launcher).update_main_process_results(launcher, trainer, extra)
     terminated, results = extra[_KEY]
     for carrier, result in zip(_carriers(trainer), results, strict=False):

@@ -1,10 +1,13 @@
 """Places in Lightning's loops where a strategy has no hook."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from lightning_draco.compat.namespaces import lookup
 from lightning_draco.compat.patches import Patches
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Trainer
 
 
 class LoopHooks(Protocol):
@@ -35,7 +38,7 @@ class LoopHooks(Protocol):
         """A training batch and any validation after it are done."""
 
 
-def install(trainer: Any, hooks: LoopHooks, patches: Patches) -> None:
+def install(trainer: "Trainer", hooks: LoopHooks, patches: Patches) -> None:
     """Make the Trainer's loops call ``hooks``."""
     epoch_loop = trainer.fit_loop.epoch_loop
 
@@ -47,9 +50,9 @@ def install(trainer: Any, hooks: LoopHooks, patches: Patches) -> None:
                 counter.reset_on_run()
             epoch_loop.val_loop.batch_progress.total.reset()
         original(fetcher)
-        before = fetcher.iterator
+        before = fetcher.combined_loader._iterator
         hooks.start_epoch(0 if progress.is_last_batch else progress.current.ready)
-        if fetcher.iterator is not before:
+        if fetcher.combined_loader._iterator is not before:
             fetcher.fetched += progress.current.ready
 
     def fetch(original: Callable[..., Any], fetcher: Any) -> Any:

@@ -3,7 +3,13 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import wraps
+from types import ModuleType
 from typing import Any
+
+import torchmetrics
+
+from lightning_draco.compat.namespaces import NAMESPACES
+from lightning_draco.errors import DracoError
 
 
 class Patches:
@@ -14,7 +20,7 @@ class Patches:
 
     def set(self, owner: Any, name: str, value: Any) -> None:
         """Replace an attribute. It must exist, so that a renamed private name fails at once and not in silence."""
-        getattr(owner, name)
+        _require(owner, name)
         if name in vars(owner):
             self._undo.callback(setattr, owner, name, vars(owner)[name])
         else:
@@ -23,7 +29,7 @@ class Patches:
 
     def wrap(self, owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
         """Replace a method with ``wrapper(original, *args, **kwargs)``."""
-        original = getattr(owner, name)
+        original = _require(owner, name)
 
         @wraps(original)
         def replacement(*args: Any, **kwargs: Any) -> Any:
@@ -38,3 +44,16 @@ class Patches:
     def undo(self) -> None:
         """Put everything back, in reverse order."""
         self._undo.close()
+
+
+def _require(owner: Any, name: str) -> Any:
+    try:
+        return getattr(owner, name)
+    except AttributeError as error:
+        label = owner.__name__ if isinstance(owner, type | ModuleType) else type(owner).__name__
+        installed = ", ".join(f"{package.__name__} {package.__version__}" for package in (*NAMESPACES, torchmetrics))
+        raise DracoError(
+            f"`{label}` has no `{name}`, which DRACO has to replace, so the installed version of Lightning or"
+            f" torchmetrics isn't supported ({installed}). Install a supported one: `pip install lightning-draco`"
+            " picks it, and `lightning` must have the version of `pytorch-lightning`."
+        ) from error

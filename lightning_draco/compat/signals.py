@@ -1,44 +1,61 @@
 """Signals that all ranks act on together.
 
 Lightning's handlers start collectives from wherever the signal interrupted the rank, which puts ranks out of step.
-Ours only raise a flag, which travels with the next envelope.
+Ours only note it, and the next exchange tells the other ranks.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 from lightning_draco.compat.namespaces import lookup
 from lightning_draco.compat.patches import Patches
+from lightning_draco.protocol.signals import Signal, Signals
+from lightning_draco.protocol.values import Values
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Trainer
+    from pytorch_lightning.plugins.environments import SLURMEnvironment
 
 
-class Signals:
+def can_requeue(trainer: "Trainer") -> bool:
+    """Whether Lightning would answer SLURM's signal by requeueing the job."""
+    environment = trainer._accelerator_connector.cluster_environment
+    return (
+        isinstance(environment, lookup(trainer, "plugins.environments:SLURMEnvironment")) and environment.auto_requeue
+    )
+
+
+class SignalHandlers:
     """Replaces the handlers of SIGTERM and of SLURM's requeue signal, before Lightning registers them."""
 
-    def __init__(
-        self, trainer: Any, patches: Patches, *, on_terminate: Callable[[], None], on_requeue: Callable[[], None]
-    ) -> None:
+    def __init__(self, trainer: "Trainer", signals: Signals, values: Values, patches: Patches) -> None:
         self._trainer = trainer
+        self._signals = signals
+        self._values = values
         self._connector = trainer._signal_connector
         self._requeue = self._connector._slurm_sigusr_handler_fn
         patches.set(trainer.fit_loop.epoch_loop, "_broadcast_sigterm_tensor", lambda: None)
         if trainer.state.fn == "fit":
-            patches.set(self._connector, "_sigterm_notifier_fn", lambda *_: on_terminate())
-            patches.set(self._connector, "_slurm_sigusr_handler_fn", lambda *_: on_requeue())
+            patches.set(self._connector, "_sigterm_notifier_fn", lambda *_: signals.receive(Signal.TERMINATE))
+            patches.set(self._connector, "_slurm_sigusr_handler_fn", lambda *_: signals.receive(Signal.REQUEUE))
         else:
-            # Evaluation has no exchange in each batch that could carry the flag, and nothing to lose.
+            # Evaluation has no exchange in each batch that could tell the others, and nothing to lose.
             patches.set(self._connector, "_sigterm_notifier_fn", self._stop_evaluating)
 
-    def terminate(self) -> None:
-        """Stop now, or, after an epoch's last batch, once its checkpoint is written."""
-        self._connector.received_sigterm = True
-        if not self._trainer.fit_loop.epoch_loop._is_training_done:
-            raise lookup(self._trainer, "utilities.exceptions:SIGTERMException")
+    def act(self) -> None:
+        """After a training batch: act on the signals that all ranks have heard of."""
+        common = self._values.common_signals(self._signals.heard)
+        if common & Signal.REQUEUE:
+            self._signals.forget(Signal.REQUEUE)
+            # Saves a checkpoint and asks SLURM to requeue the job.
+            environment = cast("SLURMEnvironment", self._trainer._accelerator_connector.cluster_environment)
+            self._requeue(environment.requeue_signal, None)  # type: ignore[arg-type]
+        if common & Signal.TERMINATE:
+            self._connector.received_sigterm = True
+            # After an epoch's last batch, Lightning stops once that epoch's checkpoint is written.
+            if not self._trainer.fit_loop.epoch_loop._is_training_done:
+                raise lookup(self._trainer, "utilities.exceptions:SIGTERMException")
 
-    def requeue(self) -> None:
-        """Save a checkpoint and ask SLURM to requeue the job, as Lightning's handler does."""
-        self._requeue(self._trainer.strategy.cluster_environment.requeue_signal, None)
-
-    def _stop_evaluating(self, signal: int, _: Any) -> None:
+    def _stop_evaluating(self, signal: int, _: object) -> None:
         launcher = self._trainer.strategy.launcher
         # A forked rank's launcher lists an earlier run's processes, which aren't this rank's to signal.
         if launcher is not None and not launcher.is_interactive_compatible and not self._connector.received_sigterm:

@@ -2,7 +2,7 @@
 
 import copy
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch.utils.data import BatchSampler, DataLoader
 
@@ -10,6 +10,9 @@ from lightning_draco.compat.namespaces import NAMESPACES, DataModule
 from lightning_draco.data.loader import takes_indices
 from lightning_draco.data.samplers import GlobalBatchSampler, with_attributes
 from lightning_draco.settings import check_integer
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Trainer
 
 _FORWARDED_HOOKS = (
     "prepare_data",
@@ -64,7 +67,7 @@ class RedundantDataModule(DataModule):
         return self.datamodule.trainer
 
     @trainer.setter
-    def trainer(self, trainer: Any) -> None:
+    def trainer(self, trainer: "Trainer | None") -> None:
         self.datamodule.trainer = trainer
 
     @property

@@ -1,12 +1,15 @@
 """A stand-in for the user's loader, which gives all replicas of a shard the same batches."""
 
-from collections.abc import Callable, Iterable, Iterator
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cache
 from itertools import count, islice
 from typing import Any
 
-from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset, get_worker_info
 
+from lightning_draco.data.generators import Generator, find_generators, seed_each
 from lightning_draco.data.samplers import drawn_once, splitting_sampler, with_attributes, with_own_generators
 from lightning_draco.data.seeding import Seeder, seed_generators
 
@@ -51,19 +54,29 @@ class ShardLoader:
         shards: The shards to fetch at each step, this rank's own first.
         length: The number of batches, if known.
         ends_together: Whether to end as soon as any shard does.
+        generators: The dataset's own that are to be seeded for each batch too, by their paths in the loader.
 
     Attributes:
         last_batches: What the last step fetched for each of ``shards``, if there are several.
     """
 
     def __init__(
-        self, loader: Any, feed: Feed, *, number: int, shards: tuple[int, ...], length: int | None, ends_together: bool
+        self,
+        loader: Any,
+        feed: Feed,
+        *,
+        number: int,
+        shards: tuple[int, ...],
+        length: int | None,
+        ends_together: bool,
+        generators: Mapping[str, Generator],
     ) -> None:
         self._feed = feed
         self._number = number
         self._shards = shards
         self._length = length
         self._ends_together = ends_together
+        self._generators = generators
         self._round: Round | None = None
         self._passes = 0
         self._resume: tuple[Round, int, int] | None = None
@@ -152,9 +165,11 @@ class ShardLoader:
         for index, indices_by_shard in islice(enumerate(self._draw_indices(key)), start, self._length):
             for shard, indices in zip(self._shards, indices_by_shard, strict=True):
                 if self._runner.num_workers:
-                    yield _Ticket(seeder.derive("batch", *key, index, shard), indices)
+                    yield _Ticket(seeder.derive("batch", *key, index, shard), indices, tuple(self._generators))
                 else:
                     seeder.reseed("batch", *key, index, shard)
+                    if self._generators:
+                        seed_each(self._generators, seeder.derive("batch", *key, index, shard))
                     yield indices
 
     def _draw_indices(self, key: Round) -> Iterator[tuple[Any, ...]]:
@@ -218,11 +233,21 @@ class _Ticket:
 
     seed: int
     indices: Any
+    generators: tuple[str, ...]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _redeem, (self.seed, self.indices)
+        return _redeem, (self.seed, self.indices, self.generators)
 
 
-def _redeem(seed: int, indices: Any) -> Any:
+def _redeem(seed: int, indices: Any, generators: tuple[str, ...]) -> Any:
     seed_generators(seed)
+    if generators:
+        seed_each(_in_this_worker(os.getpid(), generators), seed)
     return indices
+
+
+@cache
+def _in_this_worker(pid: int, paths: tuple[str, ...]) -> dict[str, Generator]:
+    """The worker's copies of the dataset's generators. A `collate_fn` can't be reached from here."""
+    found = find_generators(getattr(get_worker_info(), "dataset", None), "dataset")
+    return {path: found[path] for path in paths if path in found}

@@ -2,14 +2,13 @@
 
 import copy
 import math
-import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-import torch
 from torch.utils.data import DataLoader, DistributedSampler, RandomSampler
+
+from lightning_draco.data.generators import Generator
 
 
 class GlobalBatchSampler(DistributedSampler):
@@ -64,7 +63,7 @@ def with_own_generators(sampler: Any) -> Any:
     """A copy of a sampler that draws what it would, and leaves its generators where they are."""
     twin = copy.copy(sampler)
     for name, value in list(getattr(twin, "__dict__", {}).items()):
-        if isinstance(value, torch.Generator | np.random.Generator | np.random.RandomState | random.Random):
+        if isinstance(value, Generator):
             vars(twin)[name] = copy.deepcopy(value)
         elif name == "sampler":
             vars(twin)[name] = with_own_generators(value)

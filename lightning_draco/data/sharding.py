@@ -2,16 +2,22 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
 
 from torch.utils.data import DataLoader
 
 from lightning_draco.compat import internals
 from lightning_draco.data.loader import Feed, Round, ShardLoader, StatefulShardLoader, takes_indices
+from lightning_draco.data.private import PrivateGenerators
 from lightning_draco.data.samplers import split_by_shard, splitting_sampler
 from lightning_draco.data.seeding import Seeder
-from lightning_draco.exchange.layout import Layout
+from lightning_draco.protocol.layout import Layout
+from lightning_draco.protocol.values import Values
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Trainer
 
 
 class Sharding:
@@ -22,37 +28,53 @@ class Sharding:
         layout: The ranks and their shards.
         shards: The shards that this rank trains on, its own first.
         seeder: The run's seeds.
-        gather: Gives each shard's voted value.
+        values: Compares the shards' lengths.
+        generators: Settles those that the loaders hold.
     """
 
     def __init__(
         self,
-        trainer: Any,
+        trainer: "Trainer",
         layout: Layout,
         shards: tuple[int, ...],
         seeder: Seeder,
-        gather: Callable[[str, Any], list[Any]],
+        values: Values,
+        generators: PrivateGenerators,
     ) -> None:
-        self.feed = Feed(seeder, self.current_round, self._goes_on)
+        self._feed = Feed(seeder, self.current_round, self._goes_on)
         self._trainer = trainer
         self._layout = layout
         self._shards = shards
-        self._gather = gather
+        self._values = values
+        self._generators = generators
+        self._is_training = False
         self._wrapped: Counter[bool] = Counter()
 
     def current_round(self) -> Round:
         """Name the epoch of training, or the run of evaluation, in a way that a resumed run repeats."""
         trainer = self._trainer
-        if trainer.evaluating or trainer.sanity_checking or trainer.predicting:
-            return (trainer.state.stage.value, trainer.global_step)
+        stage = trainer.state.stage
+        if stage is not None and (trainer.evaluating or trainer.sanity_checking or trainer.predicting):
+            return (stage.value, trainer.global_step)
         return ("train", trainer.current_epoch)
 
-    def restart_numbering(self, *, training: bool) -> None:
-        """Lightning is about to ask for a stage's loaders."""
+    @contextmanager
+    def loading(self, *, training: bool) -> Iterator[None]:
+        """Inside the context Lightning asks for a stage's loaders."""
         self._wrapped[training] = 0
+        before, self._is_training = self._is_training, training
+        try:
+            yield
+        finally:
+            self._is_training = before
 
-    def wrap(self, loader: Any, *, training: bool) -> ShardLoader:
+    def set_fetching(self, is_fetching: bool) -> None:
+        """Say whether it is Lightning that iterates the loaders."""
+        self._feed.is_fetching = is_fetching
+
+    def wrap(self, loader: Any) -> ShardLoader:
         """Return the stand-in for one loader."""
+        training = self._is_training
         shards = self._shards if training else self._shards[:1]
         if isinstance(loader, ShardLoader):  # from a `CombinedLoader` that an earlier run has changed in place
             loader = loader._loader
@@ -69,8 +91,17 @@ class Sharding:
         kind = (
             StatefulShardLoader if hasattr(loader, "state_dict") and hasattr(loader, "load_state_dict") else ShardLoader
         )
+        number = self._wrapped[training]
+        name = f"{'training' if training else 'evaluation'} loader {number}"
+        generators = self._generators.settle_loader(loader, name, fetches_for_others=len(shards) > 1)
         return kind(
-            loader, self.feed, number=self._wrapped[training], shards=shards, length=length, ends_together=training
+            loader,
+            self._feed,
+            number=number,
+            shards=shards,
+            length=length,
+            ends_together=training,
+            generators=generators,
         )
 
     def _check(self, loader: Any, length: int | None) -> None:
@@ -93,7 +124,7 @@ class Sharding:
             )
 
     def _common_length(self, length: int | None) -> int | None:
-        lengths = self._gather("loader length", length)
+        lengths = self._values.gather("loader length", length)
         if len(set(lengths)) == 1:
             return length
         if None in lengths or min(lengths) == 0:
@@ -106,7 +137,7 @@ class Sharding:
         return min(lengths)
 
     def _goes_on(self, has_batch: bool, index: int) -> bool:
-        empty = [shard for shard, has in enumerate(self._gather("next batch", has_batch)) if not has]
+        empty = [shard for shard, has in enumerate(self._values.gather("next batch", has_batch)) if not has]
         if 0 < len(empty) < self._layout.num_shards:
             if index == 0:
                 raise ValueError(f"The training loader is empty on the shards {empty}. Use more data or fewer ranks.")

@@ -1,213 +1,218 @@
-"""Compares the ranks' state, and heals a rank that is outvoted."""
+"""When the ranks compare their state."""
 
 import warnings
-from collections import Counter
-from contextlib import suppress
-from typing import Any
+from collections.abc import Collection, Iterable
+from contextlib import nullcontext
+from typing import TYPE_CHECKING
 
-import torch
 from torch import Tensor
 
-from lightning_draco.errors import DracoError
-from lightning_draco.exchange import codec
-from lightning_draco.exchange.layout import Group
-from lightning_draco.exchange.payload import NOTHING, Claim, Payload
-from lightning_draco.exchange.values import Values
-from lightning_draco.exchange.vote import NoQuorumError, Voter
-from lightning_draco.probes import Fault, Kind
+from lightning_draco.protocol.agreement import Agreement
+from lightning_draco.protocol.comparison import abstain
+from lightning_draco.protocol.faults import FaultLog
+from lightning_draco.protocol.keys import Key, Keys
+from lightning_draco.protocol.layout import Group
+from lightning_draco.protocol.messages import Fault, FaultKind
+from lightning_draco.protocol.presence import Presence
+from lightning_draco.protocol.values import Values
 from lightning_draco.settings import Settings
+from lightning_draco.state import entries
+from lightning_draco.state.capture import TrainingState
+from lightning_draco.state.entries import State
+from lightning_draco.state.healing import Healer, Outcome
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Trainer
+
+_ADVICE = (
+    "The state was changed outside the optimizer from what only one rank or shard has, such as a scheduler stepped on a"
+    " metric without `sync_dist=True`, a parameter updated from the batch (make it a buffer) or a change on rank 0"
+    " only; or more than `max_adversaries` ranks are faulty."
+)
+_NAMED_OBJECTS = 8
 
 
 class Auditor:
-    """Keeps weights, buffers, and optimizer, scheduler and scaler state equal on all ranks.
+    """Keeps the training state equal on all ranks.
 
-    Attributes:
-        groups: Whose state counts in the end: every group's on the peer topology, and the server's alone otherwise.
+    Args:
+        circle: The ranks that hold the same state as this one.
     """
 
-    def __init__(self, strategy: Any, voter: Voter, values: Values, settings: Settings) -> None:
-        self._strategy = strategy
-        self._voter = voter
-        self._values = values
-        self._forum = voter.forum
+    def __init__(
+        self,
+        trainer: "Trainer",
+        settings: Settings,
+        state: TrainingState,
+        values: Values,
+        healer: Healer,
+        agreement: Agreement,
+        faults: FaultLog,
+        presence: Presence,
+        keys: Keys,
+        circle: Group,
+    ) -> None:
+        self._trainer = trainer
         self._settings = settings
+        self._state = state
+        self._values = values
+        self._healer = healer
+        self._agreement = agreement
+        self._faults = faults
+        self._presence = presence
+        self._keys = keys
+        self._circle = circle
+        self._is_voter = agreement.rank in circle.voters
+        self._is_on = settings.max_adversaries > 0
+        self._has_replicas = self._is_on and settings.code == "repetition"
         # On unlike hardware an honest optimizer step differs in its last bits: that is healed, but is no fault.
-        self._blame: Kind | None = "state" if settings.vote == "exact" else None
+        self._blame: FaultKind | None = "state" if settings.vote == "exact" else None
         self._last_step = 0
-        layout = self._forum.layout
-        self.groups = (Group((0,), tuple(range(1, layout.world_size))),) if self._forum.has_server else layout.groups
-        # Where honest ranks hold the same bits, they can outvote a server whose state has rotted, too.
-        self._jury: tuple[Group, ...] = ()
-        if self._forum.has_server and settings.vote == "exact":
-            ranks, size = tuple(range(layout.world_size)), 2 * settings.max_adversaries + 1
-            if settings.code == "repetition":
-                self._jury = layout.groups
-            elif size <= len(ranks):
-                self._jury = (Group(ranks[:size], ranks[size:]),)
+        self._suspects: dict[int, int] = {}
+        self._totals_peers: tuple[Key | None, set[int]] = None, set()
+        self._is_comparing = False
+        faults.add_listener(self._note_fault)
 
     def settle_initial_weights(self) -> None:
-        """Give all ranks the weights that nearly all of them hold, or else rank 0's, as DDP does."""
-        module = self._strategy.lightning_module
-        live = {"parameters": dict(module.named_parameters()), "buffers": dict(module.named_buffers())}
-        settled, outvoted = self._values.settle("initial weights", live, blame=True)
-        if settled is not live:
-            self._overwrite_parameters(live["parameters"], settled["parameters"])
-            self._overwrite_buffers(settled["buffers"])
-        if outvoted and self._voter.rank == 0:
+        """Give all ranks rank 0's weights, as DDP does, unless a quorum of whole lanes holds others."""
+        parameters = dict(self._trainer.lightning_module.named_parameters())
+        live: dict[tuple[bool, str], Tensor] = {(True, name): value for name, value in parameters.items()}
+        live |= {(False, name): value for name, value in self._state.buffers().items()}
+        settled = self._values.settle("initial weights", live, "state")
+        if settled is live:
+            return
+        self._state.restore_parameters(parameters, {name: value for (is_one, name), value in settled.items() if is_one})
+        self._state.restore_buffers({name: value for (is_one, name), value in settled.items() if not is_one})
+        if self._trainer.global_rank == 0:
             warnings.warn(
                 "Rank 0's initial weights were outvoted and replaced: the other ranks agree on different ones. If the"
                 " script loads or changes weights on rank 0 only, stop the run and do that on every rank.",
                 stacklevel=2,
             )
 
+    def start(self) -> None:
+        """At the end of set-up: give replicas the same copies of the weights, and name what can't be compared."""
+        if not self._is_on:
+            return
+        state = {name: entry for name, entry in self._state.capture().items() if entry.rule is not entries.MODEL}
+        self._heal("start", self._everyone(), state, {}, is_start=True)
+        if self._trainer.is_global_zero and self._trainer.state.fn == "fit" and (found := self._state.unreadable()):
+            named = ", ".join(f"`{path}` ({kind.__name__})" for path, kind in list(found.items())[:_NAMED_OBJECTS])
+            more = f" and {len(found) - _NAMED_OBJECTS} more" if len(found) > _NAMED_OBJECTS else ""
+            warnings.warn(
+                f"DRACO can't compare this training state: {named}{more}. A fault in it isn't healed. Its rank is"
+                " outvoted for as long as that changes its gradients, and uses up one of `max_adversaries`. Keep such"
+                " state in tensors, arrays and numbers.",
+                stacklevel=2,
+            )
+
     def sync_buffers(self) -> None:
         """Give all ranks shard 0's buffers, as DDP does before each forward pass."""
-        buffers = dict(self._strategy.lightning_module.named_buffers())
-        if buffers:
-            source = self._forum.layout.groups[0] if self._settings.vote == "exact" else Group((0,))
-            voted = self._adopt("buffers", buffers, [source])
+        if buffers := self._state.buffers():
+            # A server must tell its workers of a fault at once, since they don't see it themselves.
+            with self._faults.awaiting_evidence() if self._settings.server_reason is None else nullcontext():
+                voted = self._values.share("buffers", buffers, self._blame, _ADVICE)
+                outvoted = self._faults.held_back()
+                peers = self._peers_about(outvoted)
+                self._heal("evidence", peers, self._state.buffer_entries(entries.BUFFER) if peers else {}, outvoted)
             if voted is not buffers:
-                self._overwrite_buffers(voted)
+                self._state.restore_buffers(voted)
 
-    def audit(self) -> None:
+    def audit(self, *, is_start: bool = False) -> None:
         """Compare the state of all ranks, and heal those that are outvoted."""
-        self._last_step = self._strategy.lightning_module.global_step
-        if self._settings.max_adversaries > 0:
-            live, voted = self._state(), None
-            if self._jury:
-                with suppress(NoQuorumError):
-                    voted = self._values.adopt("audit of the server", live, self._jury, self._blame)[0]
-            if voted is None:
-                voted = self._adopt("audit", live, self.groups)
-            if voted is not live:
-                self._overwrite(voted)
+        self._last_step = self._trainer.global_step
+        if not self._is_on:
+            return
+        self._values.barrier("audit")
+        suspects, self._suspects = self._suspects, {}
+        outcome = self._heal("audit", self._everyone(), self._state.capture(), suspects, is_start=is_start)
+        if not self._values.is_shared("audit", outcome and outcome.model):
+            self._settle_model()
 
-    def audit_if_due(self) -> None:
-        """After a batch: hold the audits that outvoted ranks asked for, and the regular one."""
-        if self._voter.audit_peers:
-            self._audit_on_request()
-        interval = self._settings.audit_every_n_steps
-        if self._strategy.lightning_module.global_step // interval != self._last_step // interval:
-            self.audit()
+    def _settle_model(self) -> None:
+        """A group has no quorum, or the shards differ. That is an error, unless there is a server to follow."""
+        model = self._state.model()
+        live = {name: entry.value for name, entry in model.items()}
+        voted, _ = self._values.adopt("audit", live, "every shard", self._blame, _ADVICE)
+        for name, entry in model.items() if voted is not live else ():
+            entry.put(voted.get(name))
+        if voted is not live and self._blame is not None:
+            warnings.warn(f"DRACO gave this rank the state of shard 0, from which it differed. {_ADVICE}", stacklevel=2)
 
-    def _adopt(self, label: str, value: Any, groups: Any) -> Any:
-        try:
-            return self._values.adopt(label, value, groups, self._blame)[0]
-        except NoQuorumError as error:
-            cause = (
-                "The state was changed outside the optimizer from what only one rank or shard has, such as a"
-                " scheduler stepped on a metric without `sync_dist=True`, a parameter updated from the batch (make it a"
-                " buffer) or a change on rank 0 only; or more than `max_adversaries` ranks are faulty."
-            )
-            raise self._forum.fail(DracoError(f"{error} {cause}")) from None
+    def audit_everything(self) -> None:
+        """Heal all state, sync the buffers, and see to it that rank 0 knows of every fault so far."""
+        self.audit()
+        self.sync_buffers()
+        self._values.flush_testimony()
 
-    def _audit_on_request(self) -> None:
-        """An audit between pairs of ranks, each of which heard the request from the other in person."""
-        voter, channel = self._voter, self._forum.channel
-        peers, asked = dict(sorted(voter.audit_peers.items())), voter.wants_audit
-        voter.audit_peers, voter.wants_audit = {}, False
-        opaque: list[Any] = []
-        with self._forum.probes.phase("encode"):
-            own = codec.encode(self._state(), opaque)
-            digest = Payload([own.claim.length.to_bytes(8, "little"), own.claim.digest]).data
-        replies = {peer: torch.zeros_like(digest) for peer in peers}
-        channel.transfer(dict.fromkeys(peers, digest), replies, "in an audit")
-        claims = {peer: reply.numpy().tobytes() for peer, reply in replies.items()}
-        heard = {peer: Claim(int.from_bytes(data[:8], "little"), data[8:]) for peer, data in claims.items()}
-        group = self.groups[0] if self._forum.has_server else self._forum.layout.group_of(voter.rank)
-        votes = Counter(claim for rank, claim in (heard | {voter.rank: own.claim}).items() if rank in group.voters)
-        right = next((claim for claim, count in votes.items() if count >= group.quorum), None)
-        want = right if asked and right is not None and right != own.claim else NOTHING
-        if self._blame is not None and want != NOTHING:
-            self._forum.ledger.witness(Fault(voter.rank, self._blame, max(peers.values())))
-        healed = None
-        for peer, step in peers.items():
-            if heard[peer] == own.claim:
-                continue
-            # A rank that was asked had the winning gradient, and the asker is a proven suspect.
-            if self._blame is not None and not asked:
-                self._forum.ledger.witness(Fault(peer, self._blame, step))
-            data = voter.trade(peer, own, want if healed is None and heard[peer] == want else NOTHING, step)
-            healed = healed if data is None else data
-        if healed is not None:
-            self._overwrite(codec.decode(healed, opaque))
+    def suspect(self, ranks: Iterable[int], step: int) -> None:
+        """Have ``ranks``, which were outvoted at ``step``, audited after the batch."""
+        self._suspects |= {rank: step for rank in ranks if rank in self._circle.members}
 
-    def _state(self) -> dict[str, Any]:
-        strategy = self._strategy
-        is_fitting = strategy.lightning_module.trainer.state.fn == "fit"
-        return {
-            "parameters": self._parameters(),
-            "optimizers": [_state_of(optimizer) for optimizer in strategy.optimizers if is_fitting],
-            "schedulers": [config.scheduler.state_dict() for config in strategy.lr_scheduler_configs if is_fitting],
-            "precision": strategy.precision_plugin.state_dict(),
-        }
-
-    def _parameters(self) -> dict[str, Tensor]:
-        """The module's parameters, and any others that an optimizer trains, such as a callback's."""
-        named = dict(self._strategy.lightning_module.named_parameters())
-        known = set(map(id, named.values()))
-        groups = (group for optimizer in self._strategy.optimizers for group in optimizer.param_groups)
-        others = (parameter for group in groups for parameter in group["params"] if id(parameter) not in known)
-        return named | {f"<optimized {index}>": parameter for index, parameter in enumerate(others)}
-
-    def _overwrite(self, state: dict[str, Any]) -> None:
-        strategy = self._strategy
-        self._overwrite_parameters(self._parameters(), state["parameters"])
-        # `Optimizer.load_state_dict` would cast the state to its parameter's dtype, and so change its bits.
-        for optimizer, groups in zip(strategy.optimizers, state["optimizers"], strict=False):
-            for group, (options, states) in zip(optimizer.param_groups, groups, strict=True):
-                group.update({name: _merge(group.get(name), value, None) for name, value in options.items()})
-                for parameter, voted in zip(group["params"], states, strict=True):
-                    merged = _merge(optimizer.state.pop(parameter, {}), dict(voted), parameter.device)
-                    if merged:
-                        optimizer.state[parameter] = merged
-        for config, voted in zip(strategy.lr_scheduler_configs, state["schedulers"], strict=False):
-            config.scheduler.load_state_dict(voted)
-        if state["precision"]:
-            strategy.precision_plugin.load_state_dict(state["precision"])
-
-    @torch.no_grad()
-    def _overwrite_parameters(self, live: dict[str, Tensor], voted: dict[str, Tensor]) -> None:
-        if {name: value.shape for name, value in live.items()} != {name: value.shape for name, value in voted.items()}:
-            message = f"Rank {self._voter.rank} has other parameters than its peers. Build the same model on all ranks."
-            raise self._forum.fail(DracoError(message))
-        for name, parameter in live.items():
-            parameter.copy_(voted[name])
-
-    def _overwrite_buffers(self, voted: dict[str, Tensor]) -> None:
-        module = self._strategy.lightning_module
-        for name, value in voted.items():
-            path, _, attribute = name.rpartition(".")
-            owner = module.get_submodule(path)
-            live = getattr(owner, attribute, None)
-            if (merged := _merge(live, value, self._strategy.root_device)) is not live:
-                setattr(owner, attribute, merged)
-
-
-def _state_of(optimizer: torch.optim.Optimizer) -> list[tuple[dict[str, Any], list[Any]]]:
-    return [
-        (
-            {name: value for name, value in sorted(group.items()) if name != "params"},
-            [sorted(optimizer.state.get(parameter, {}).items()) for parameter in group["params"]],
+    def compare_buffers(self) -> None:
+        """Under the cyclic code, once all that compute shard 0 hold the buffers as its pass left them."""
+        self._heal(
+            "buffers", self._circle.voters, self._state.buffer_entries(entries.PASS) if self._is_voter else {}, {}
         )
-        for group in optimizer.param_groups
-    ]
 
+    def start_epoch(self) -> None:
+        """Before workers copy the datasets: put back a generator that one rank has drawn from, say for a preview."""
+        if self._has_replicas:
+            self._heal("loaders", self._everyone(), self._state.loaders(), {})
 
-def _merge(live: Any, voted: Any, device: torch.device | None) -> Any:
-    """Return ``voted``, in ``live``'s own tensors where they fit, since other objects may refer to those."""
-    if isinstance(voted, dict) and isinstance(live, dict):
-        return {name: _merge(live.get(name), value, device) for name, value in voted.items()}
-    if isinstance(voted, list):
-        return [_merge(None, value, device) for value in voted]
-    if not isinstance(voted, Tensor) or voted is live:
-        return voted
-    if not isinstance(live, Tensor):
-        return voted.to(device) if voted.dim() else voted
-    # An expanded tensor has several elements in one place.
-    fits = (live.shape, live.dtype) == (voted.shape, voted.dtype) and not live.is_sparse and 0 not in live.stride()
-    if not fits:
-        with torch.inference_mode(False):
-            return voted.to(live.device, copy=True)
-    with torch.inference_mode(live.is_inference()), torch.no_grad():
-        return live.copy_(voted)
+    def end_batch(self) -> None:
+        """After a training batch: check, and audit all ranks if it is time."""
+        interval = self._settings.audit_every_n_steps
+        if self._trainer.global_step // interval != self._last_step // interval:
+            self.audit()
+        else:
+            self.check()
+
+    def check(self) -> None:
+        """After any batch: audit the suspects, or else compare the running totals of metrics."""
+        if not self._is_on:
+            return
+        suspects, self._suspects = self._suspects, {}
+        if peers := self._peers_about(suspects):
+            self._heal("check", peers, self._state.capture(), suspects)
+        else:
+            self._check_totals()
+
+    def _check_totals(self) -> None:
+        """No gradient shows a fault in these, and two ranks with one each would leave the epoch's with no quorum."""
+        # A peer that has no totals runs ahead, and so isn't asked again before the next exchange.
+        since, peers = self._totals_peers
+        if since != self._keys.latest:
+            peers = set(self._everyone())
+        is_due = self._has_replicas and self._blame is not None and len(peers) > 1
+        if (outcome := self._heal("check", peers, self._state.running_totals() if is_due else {}, {})) is not None:
+            self._totals_peers = self._keys.latest, outcome.present
+            self.suspect(outcome.faulty, self._trainer.global_step)
+
+    def _note_fault(self, fault: Fault) -> None:
+        """A wrong buffer or metric is replaced where it is seen, but not what it came from or has gone into."""
+        if fault.kind in ("state", "metrics") and not self._is_comparing:
+            self.suspect([fault.rank], fault.step)
+
+    def _peers_about(self, suspects: Collection[int]) -> tuple[int, ...]:
+        """Whom this rank compares with on account of ``suspects``, if it has a part in that."""
+        if self._is_voter:
+            return (*self._circle.voters, *suspects) if suspects else ()
+        return self._circle.voters if self._agreement.rank in suspects else ()
+
+    def _everyone(self) -> tuple[int, ...]:
+        return self._circle.members if self._is_voter else self._circle.voters
+
+    def _heal(
+        self, purpose: str, peers: Iterable[int], state: State, suspects: dict[int, int], *, is_start: bool = False
+    ) -> Outcome | None:
+        key = self._keys.next_note(purpose)
+        if not state:
+            abstain(self._agreement, key)
+            return None
+        self._is_comparing = True
+        try:
+            with self._presence.guard():
+                return self._healer.run(key, set(peers), state, suspects, self._trainer.global_step, is_start=is_start)
+        finally:
+            self._is_comparing = False

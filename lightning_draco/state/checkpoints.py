@@ -1,144 +1,174 @@
 """Plain Lightning checkpoints that hold the voted state."""
 
 import logging
-import os
 import warnings
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
+from lightning_draco.compat.decisions import steering_callbacks
+from lightning_draco.compat.internals import callbacks_of, datamodule_of
+from lightning_draco.compat.launcher import CarriesResults
 from lightning_draco.errors import DracoError
-from lightning_draco.exchange.payload import NOTHING, Payload
-from lightning_draco.exchange.values import Values
-from lightning_draco.exchange.vote import NoQuorumError, Voter
+from lightning_draco.protocol.presence import Presence
+from lightning_draco.protocol.roster import Roster
+from lightning_draco.protocol.values import Values
 from lightning_draco.settings import Settings
+from lightning_draco.state.archive import damage_of
 from lightning_draco.state.auditor import Auditor
-from lightning_draco.state.receipts import (
-    digest_of,
-    further_voted,
-    recorded_digests,
-    remove_receipts,
-    voted_part,
-    write_receipt,
-)
+from lightning_draco.state.files import CheckpointFile, Miswritten
+from lightning_draco.state.formats import stamp
+from lightning_draco.state.receipts import Receipts
+from lightning_draco.state.sharing import Sharing
+from lightning_draco.state.verification import Findings, consult_receipts
+from lightning_draco.state.voted import digest_of, voted_part, with_voted_part
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Trainer
 
 log = logging.getLogger("lightning_draco")
 
-FORMAT_VERSION = 1
 _NOT_FOUND = "<a checkpoint that other ranks found>"
-_WRAPPER_KEY = "RedundantDataModule"
-
-
-def stamp(checkpoint: dict[str, Any], seed: int | None, datamodule: object, steering: Sequence[str]) -> None:
-    """Add our entry, and file a wrapped data module's state under its own name, where DDP looks for it.
-
-    ``steering`` holds the state keys of the callbacks whose state steers training.
-    """
-    if _WRAPPER_KEY in checkpoint and hasattr(datamodule, "datamodule"):
-        checkpoint[type(datamodule.datamodule).__qualname__] = checkpoint[_WRAPPER_KEY]
-    listed = further_voted(checkpoint, steering)
-    checkpoint["draco"] = {"version": FORMAT_VERSION, "seed": seed} | ({"voted": listed} if listed else {})
-
-
-def read_stamp(checkpoint: dict[str, Any], datamodule: object) -> int | None:
-    """Return the seed of the run that wrote the checkpoint, if it was ours."""
-    entry = checkpoint.get("draco", {"version": FORMAT_VERSION, "seed": None})
-    check_version(entry, FORMAT_VERSION, "The checkpoint")
-    if type(datamodule).__qualname__ == _WRAPPER_KEY and hasattr(datamodule, "datamodule"):
-        with suppress(KeyError):
-            checkpoint[_WRAPPER_KEY] = checkpoint[type(datamodule.datamodule).__qualname__]
-    return entry["seed"]
-
-
-def check_version(entry: object, newest: int, what: str) -> None:
-    """Refuse stored state from a later release."""
-    version = entry.get("version") if isinstance(entry, dict) else None
-    if not isinstance(version, int) or version > newest:
-        raise DracoError(
-            f"{what} has format version {version!r}, but this lightning-draco reads up to version {newest}. Upgrade"
-            " lightning-draco."
-        )
-
-
-def write_whole(save: Callable[[Any], None], path: str) -> None:
-    """Write beside ``path`` and rename, so that a failed write leaves the old file whole."""
-    if "://" in path:  # an object store replaces a file in one step
-        save(path)
-        return
-    partial = Path(path).expanduser().with_name(f".draco-{os.getpid()}.partial")
-    try:
-        save(str(partial))
-        # Or a power cut could leave the new name on a file whose bytes never reached the disk.
-        with partial.open("r+b") as file:
-            os.fsync(file.fileno())
-        os.replace(partial, Path(path).expanduser())
-    finally:
-        with suppress(OSError):
-            partial.unlink()
+_SAVING_ADVICE = (
+    "Nothing was saved. Keep what is one rank's own, such as a time, out of the module's `state_dict` and a loader's"
+    " state."
+)
+_LOADING_ADVICE = "The ranks read different files. Keep checkpoints where all nodes see the same ones."
 
 
 class Checkpoints:
-    """Votes on what is saved, and on what was loaded."""
+    """Votes on what is saved, and on what was loaded.
 
-    def __init__(self, voter: Voter, values: Values, auditor: Auditor, settings: Settings) -> None:
-        self._forum = voter.forum
-        self._rank = voter.rank
+    Args:
+        witnesses: The ranks that write receipts.
+    """
+
+    def __init__(
+        self,
+        trainer: "Trainer",
+        settings: Settings,
+        values: Values,
+        auditor: Auditor,
+        sharing: Sharing,
+        presence: Presence,
+        roster: Roster,
+        witnesses: Sequence[int],
+    ) -> None:
+        self._trainer = trainer
+        self._settings = settings
         self._values = values
         self._auditor = auditor
-        self._witnesses = auditor.groups[0].members[: 2 * settings.max_adversaries + 1]
+        self._sharing = sharing
+        self._presence = presence
+        self._roster = roster
+        self._rank = roster.rank
+        self._witnesses = witnesses
+        self._quorum = len(witnesses) // 2 + 1
+        self._is_healed = False
 
-    def save(self, checkpoint: dict[str, Any], path: str, write: Callable[[dict[str, Any]], None]) -> None:
-        """Have rank 0 ``write`` the state that its group agrees on, and record receipts."""
-        group, own = self._auditor.groups[0], voted_part(checkpoint)
+    @contextmanager
+    def healed(self) -> Iterator[None]:
+        """Heal the state for a checkpoint that is put together and saved inside the context."""
+        self._auditor.audit_everything()
+        self._is_healed = True
         try:
-            # Nobody is blamed: the audit has named whoever held wrong state when the checkpoint was put together.
-            voted, claim = self._values.adopt("checkpoint", own, [group], None, needed=self._rank == 0)
-        except NoQuorumError as error:
-            advice = (
-                "Keep what is one rank's own, such as a time, out of the module's `state_dict`, a loader's state, and"
-                " any entry or callback's state that holds floating-point tensors."
-            )
-            raise self._forum.fail(DracoError(f"{error} Nothing was saved. {advice}")) from None
-        failure = None
+            yield
+        finally:
+            self._is_healed = False
+
+    def save(self, checkpoint: dict[str, Any], file: CheckpointFile, seed: int | None) -> None:
+        """Have rank 0 write the state that its group agrees on, and record receipts."""
+        try:
+            path, digest = self._draft(checkpoint, file, seed)
+            self._record(path, digest)
+            self._values.barrier("receipts")
+            self._on_rank_zero(file.publish, file)
+        finally:
+            file.discard()
+        if self._rank in self._witnesses:
+            log.info("[rank: %d] DRACO: %s has the digest %s", self._rank, path, digest)
+            with self._warn_of_failure(path):
+                Receipts(path).confirm(digest)
+
+    def _draft(self, checkpoint: dict[str, Any], file: CheckpointFile, seed: int | None) -> tuple[str, str]:
+        """Get a checked draft onto rank 0's disk, and return the path and the digest that it is to have."""
+        content, digest = self._vote(checkpoint, seed)
+        with suppress(Miswritten):
+            return self._on_rank_zero(partial(file.draft, content, digest), file), digest
+        # Rank 0's memory may be what is wrong. The first digest stands, for where nobody can outvote rank 0.
+        content, _ = self._vote(checkpoint, seed)
+        try:
+            return self._on_rank_zero(partial(file.draft, content, digest), file), digest
+        except Miswritten as error:
+            raise DracoError(str(error)) from error
+
+    def _vote(self, checkpoint: dict[str, Any], seed: int | None) -> tuple[dict[str, Any], str]:
+        """Return what rank 0 is to write, and the digest of its voted entries."""
+        is_healed, self._is_healed = self._is_healed, False
+        if not is_healed:
+            self._bring_up_to_date(checkpoint)
+        stamp(checkpoint, seed, datamodule_of(self._trainer), steering_callbacks(self._trainer), self._sharing)
+        own = voted_part(checkpoint)
+        # Nobody is blamed: the audit has named whoever held wrong state when the checkpoint was put together.
+        voted, claim = self._values.adopt("checkpoint", own, "shard 0", None, _SAVING_ADVICE, needed=self._rank == 0)
+        content = checkpoint if voted is own else _keep_metadata(checkpoint, with_voted_part(checkpoint, voted))
+        return content, claim.digest.hex()
+
+    def _bring_up_to_date(self, checkpoint: dict[str, Any]) -> None:
+        """Heal the state, and put the faults that this finds into the counts that the checkpoint keeps."""
+        self._auditor.audit_everything()
+        for callback in callbacks_of(self._trainer) if "callbacks" in checkpoint else ():
+            if isinstance(callback, CarriesResults):
+                checkpoint["callbacks"][callback.state_key] = callback.state_dict()
+
+    def _on_rank_zero(self, action: Callable[[], None], file: CheckpointFile) -> str:
+        """Have rank 0 act, and raise on all ranks if it fails.
+
+        Returns rank 0's path, since one with a time or a rank in it differs between ranks.
+        """
+        failure: Exception | None = None
+        outcome: Any = None
         if self._rank == 0:
             try:
-                write(checkpoint if voted is own else _replace(checkpoint, voted))
-                remove_receipts(path)
+                action()
+                outcome = file.path
+            except Miswritten as error:
+                failure, outcome = error, [True, str(error)]
             except Exception as error:
-                failure = error
-        # The name is rank 0's too: one with a time or an unsynced metric in it differs between ranks.
-        outcome = path if failure is None else [f"{type(failure).__name__}: {failure}"]
-        written = self._values.broadcast(outcome if self._rank == 0 else None, 0)
-        if not isinstance(written, str):
-            reason = written[0] if isinstance(written, list) and written else written
-            raise DracoError(f"Rank 0 could not save {path}; an earlier file there is kept. {reason!s}") from failure
-        if self._rank in self._witnesses:
-            self._record(written, claim.digest, len(self._witnesses) // 2 + 1)
+                failure, outcome = error, [False, f"{type(error).__name__}: {error}"]
+        outcome = self._values.broadcast(outcome, 0)
+        if isinstance(outcome, str):
+            return outcome
+        is_miswritten, reason = outcome if isinstance(outcome, list) and len(outcome) == 2 else (False, outcome)
+        kind = Miswritten if is_miswritten is True else DracoError
+        raise kind(f"Rank 0 could not save {file.path}; an earlier file there is kept. {reason!s}") from failure
 
-    def _record(self, path: str, digest: bytes, quorum: int) -> None:
-        log.info("[rank: %d] DRACO: %s has the digest %s", self._rank, path, digest.hex())
+    def _record(self, path: str, digest: str) -> None:
+        if self._rank in self._witnesses:
+            host = self._roster.hosts[self._rank]
+            with self._warn_of_failure(path):
+                Receipts(path).write_pending(rank=self._rank, host=host, digest=digest, quorum=self._quorum)
+
+    @contextmanager
+    def _warn_of_failure(self, path: str) -> Iterator[None]:
         try:
-            host = self._forum.channel.hosts[self._rank]
-            write_receipt(path, rank=self._rank, host=host, digest=digest, quorum=quorum)
+            yield
         except Exception as error:  # each file system has its own
             warnings.warn(f"Rank {self._rank} could not write its receipt for {path}: {error}", stacklevel=2)
 
     def choose(self, path: Any) -> Any:
         """Return the path to resume from, or ``None``. Each rank has looked for "last" or "hpc" on its own disk."""
-        found = self._forum.meet("looking for a checkpoint", Payload([b"found"]) if path else None)
-        finders = [rank for rank in found.heard if found.claim_of(rank) not in (None, NOTHING)]
-        trusted = self._forum.has_server and 0 in finders
-        if trusted or self._forum.layout.count_domains(finders) > self._forum.max_adversaries:
-            return path or _NOT_FOUND
-        if path:
-            # Starting afresh would overwrite the run, and going on would take the whole state on one rank's word.
-            raise self._forum.fail(
-                DracoError(
-                    f"Only {self._forum.channel.name(finders)} found a checkpoint to resume from, {path}. Keep"
-                    " checkpoints where all nodes see them, or copy this one to every node."
+        with self._presence.guard():
+            if self._values.anyone("looking for a checkpoint", bool(path)):
+                return path or _NOT_FOUND
+            if path:
+                # Starting afresh would overwrite the run, and going on would take the whole state on one rank's word.
+                raise DracoError(
+                    f"Rank {self._rank} ({self._roster.hosts[self._rank]}) found a checkpoint to resume from, {path},"
+                    " but too few others did. Keep checkpoints where all nodes see them, or copy this one to every"
+                    " node."
                 )
-            )
         return path
 
     def load(self, read: Callable[[], dict[str, Any]], path: str) -> dict[str, Any]:
@@ -149,43 +179,59 @@ class Checkpoints:
         except Exception as error:
             failure = error
         try:
-            voted, _ = self._values.adopt("loading a checkpoint", own, self._auditor.groups, "state")
-        except NoQuorumError as error:
-            advice = (
-                "The ranks read different files. Keep checkpoints where all nodes see the same ones, and for"
-                " `ckpt_path='best'` log the monitor with `sync_dist=True`."
-            )
-            raise self._forum.fail(DracoError(f"{error} {advice}")) from failure
+            voted, _ = self._values.adopt("loading a checkpoint", own, "any shard", "state", _LOADING_ADVICE)
+        except DracoError as error:
+            raise error from failure or error.__cause__
         if voted is None:
-            raise failure or DracoError("Most ranks could not read the checkpoint. Keep it where all nodes see it.")
+            if failure is None:
+                raise DracoError(f"Most ranks could not read {path}. Keep it where all nodes see it.")
+            if (damage := damage_of(path)) is None:
+                raise failure
+            raise DracoError(
+                f"The checkpoint {path} is damaged: {damage}. Copy it again from where it was saved, or resume from an"
+                " earlier one that passes `draco-verify`."
+            ) from failure
         if failure is not None:
             warnings.warn(f"Rank {self._rank} was sent the checkpoint, as it couldn't read it: {failure}", stacklevel=2)
-        if self._rank in self._witnesses:
-            _warn_if_changed(voted, path)
+        self._check_receipts(voted, path)
         return _keep_metadata(own or {}, voted)
 
-
-def _warn_if_changed(checkpoint: dict[str, Any], path: str) -> None:
-    """Ranks that all read one changed file agree on it. Its owner may have changed it on purpose, hence no error."""
-    try:
-        recorded = recorded_digests(path)
-        if not recorded or 2 * recorded.count(digest_of(checkpoint)) > len(recorded):
+    def _check_receipts(self, checkpoint: dict[str, Any], path: str) -> None:
+        """Ranks that all read one changed file agree on it. Its owner may have changed it on purpose."""
+        findings = Findings([], [], [], [])
+        if self._rank in self._witnesses:
+            with suppress(Exception):  # a URL that can't be listed has no receipts
+                findings = consult_receipts(checkpoint, path)
+        changed = f"{path} doesn't hold the state that its receipts record: it was changed after it was saved."
+        is_strict, is_contradicted = self._settings.strict_resume, findings.is_contradicted(self._quorum)
+        if is_strict and self._values.anyone("refusing a checkpoint", is_contradicted):
+            places = f" in {' or '.join(findings.folders)}" if findings.folders else ""
+            raise DracoError(
+                f"{changed} `strict_resume=True` refuses it. Resume from a checkpoint that passes `draco-verify`. If"
+                f" you changed it on purpose, delete its receipts{places}, or pass `strict_resume=False`."
+            )
+        if self._values.anyone("doubting a checkpoint", findings.looks_changed):
+            warning = f"{changed} If you didn't change it, stop and resume from one that passes `draco-verify`."
+        elif is_strict and len(findings.matching) < findings.quorum:
+            warning = f"{path} is loaded unchecked, as it has too few receipts. Run `draco-verify` on it for details."
+        else:
             return
-    except Exception:  # a URL that can't be listed has no receipts
-        return
-    warnings.warn(
-        f"{path} doesn't hold the state that its receipts record: it was changed after it was saved. If you didn't"
-        " change it, stop and resume from a checkpoint that passes `draco-verify`.",
-        stacklevel=3,
-    )
+        if self._rank == 0:
+            warnings.warn(warning, stacklevel=3)
 
 
-def _replace(checkpoint: dict[str, Any], voted: dict[str, Any]) -> dict[str, Any]:
-    """Put the voted entries last, so that they keep the order in which they were hashed."""
-    kept = {key: value for key, value in checkpoint.items() if key not in voted}
-    callbacks = {key: state for key, state in checkpoint.get("callbacks", {}).items() if key not in voted["callbacks"]}
-    callbacks |= voted["callbacks"]
-    return _keep_metadata(checkpoint, kept | voted | {"callbacks": callbacks})
+def save_unvoted(checkpoint: dict[str, Any], file: CheckpointFile, seed: int | None, datamodule: object) -> None:
+    """Save from the process that launched the ranks, which has nobody to vote with."""
+    stamp(checkpoint, seed, datamodule, (), None)
+    try:
+        file.draft(checkpoint, digest_of(checkpoint))
+        # First, so that a kill can leave the earlier file without receipts, but never this one with the earlier one's.
+        Receipts(file.path).remove()
+        file.publish()
+    except Miswritten as error:
+        raise DracoError(f"This process could not save {file.path}; an earlier file there is kept. {error}") from error
+    finally:
+        file.discard()
 
 
 def _keep_metadata(own: dict[str, Any], voted: dict[str, Any]) -> dict[str, Any]:

@@ -1,161 +1,122 @@
-"""What each rank recorded about a checkpoint, and the ``draco-verify`` command that checks the file against it."""
+"""The files in which ranks record the digest of a checkpoint.
 
-import argparse
+No step can replace a checkpoint and several ranks' receipts at once. So a receipt is first written as pending, beside
+the earlier file's, and takes their place once the new file has its name. A pending receipt can vouch for a file, but
+says nothing against one.
+"""
+
 import json
 import os
 import posixpath
-import sys
-from collections.abc import Sequence
+import re
 from contextlib import suppress
-from typing import Any
+from typing import NamedTuple
 
 import fsspec
-import torch
 
-from lightning_draco.errors import DracoError
-from lightning_draco.exchange import codec
+from lightning_draco.state import storage
 
-RECEIPT_VERSION = 1
+RECEIPT_VERSION = 2
+DIGEST = re.compile(r"[0-9a-f]{64}")
 
-_VOTED_KEYS = ("epoch", "global_step", "state_dict", "optimizer_states", "lr_schedulers", "loops", "draco")
-_OWN_KEYS = ("callbacks", "hyper_parameters", "datamodule_hyper_parameters")
+_NAME = re.compile(r"rank-(?P<rank>[0-9]+)(?:\.pending-(?P<pending>[0-9a-f]+))?\.json")
+_DIGITS_IN_NAME = 16
 
 
-def voted_part(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """The entries that steer training on a resume. The rest (paths, clocks, hyperparameters) is rank 0's.
+class Receipt(NamedTuple):
+    """What one rank recorded. Of a receipt from a later release only the rank and the version are known."""
 
-    Receipts hold the digest of this, so a change here needs a new receipt version.
+    rank: int
+    version: int
+    is_pending: bool
+    digest: str | None = None
+    quorum: int = 1
+
+
+class Receipts:
+    """The receipts of the checkpoint at ``path``.
+
+    Attributes:
+        folders: Where they may be, in the order in which a writer tries them.
     """
-    listed = checkpoint.get("draco", {}).get("voted", {})
-    keys, states = (*_VOTED_KEYS, *listed.get("entries", ())), listed.get("callbacks", ())
-    part = {key: value for key, value in checkpoint.items() if key in keys or str(key).endswith("Precision")}
-    callbacks = checkpoint.get("callbacks", {}).items()
-    return part | {"callbacks": {key: state for key, state in callbacks if key in states}}
 
+    def __init__(self, path: str) -> None:
+        self._filesystem, path = fsspec.url_to_fs(path)
+        folder, name = posixpath.split(path)
+        is_local = storage.is_local(self._filesystem)
+        if is_local:
+            folder = os.path.realpath(folder)  # so that every way to a folder leads to the same receipts
+        parent, folder_name = posixpath.split(folder)
+        # Scripts take the only or the newest entry of a checkpoint's folder for a checkpoint, so keep out of it.
+        outside, inside = (parent, ".draco-receipts", folder_name, f"{name}.d"), (folder, "draco-receipts", f"{name}.d")
+        places: list[tuple[str, ...]] = [outside, inside]
+        if not parent.strip("/"):  # a bucket has no parent
+            places = [inside]
+        elif is_local and os.path.ismount(folder):  # its parent is another disk, perhaps one node's or a container's
+            places = [inside, outside]
+        self.folders = [posixpath.join(*place) for place in places]
+        self._roots = {posixpath.join(*place): place[0] for place in places}
 
-def further_voted(checkpoint: dict[str, Any], state_keys: Sequence[str]) -> dict[str, list[str]]:
-    """Name what else to vote on: the callbacks with ``state_keys``, and whatever holds weights, such as an average."""
-    entries = {key: value for key, value in checkpoint.items() if key not in (*_VOTED_KEYS, *_OWN_KEYS)}
-    callbacks = checkpoint.get("callbacks", {}).items()
-    listed = {
-        "entries": [key for key, value in entries.items() if _holds_weights(value)],
-        "callbacks": [key for key, state in callbacks if key in state_keys or _holds_weights(state)],
-    }
-    return {name: keys for name, keys in listed.items() if keys}
+    def read(self) -> list[Receipt]:
+        """All that can be read. A damaged receipt counts as a missing one."""
+        return [receipt for folder, name in self._list() if (receipt := self._read(folder, name)) is not None]
 
+    def write_pending(self, *, rank: int, host: str, digest: str, quorum: int) -> None:
+        """Record the digest that this rank agreed to, for a file that is yet to get its name."""
+        receipt = {"version": RECEIPT_VERSION, "rank": rank, "host": host, "digest": digest, "quorum": quorum}
+        name = f"rank-{rank}.pending-{digest[:_DIGITS_IN_NAME]}.json"
+        for folder in self.folders:
+            try:
+                self._filesystem.makedirs(folder, exist_ok=True)
+                self._filesystem.pipe_file(f"{folder}/{name}", json.dumps(receipt).encode())
+                storage.flush(self._filesystem, f"{folder}/{name}")
+                return
+            except OSError:
+                if folder == self.folders[-1]:
+                    raise
 
-def _holds_weights(value: Any, depth: int = 0) -> bool:
-    if isinstance(value, dict | list | tuple) and depth < codec.MAX_DEPTH:
-        return any(_holds_weights(item, depth + 1) for item in (value.values() if isinstance(value, dict) else value))
-    return isinstance(value, torch.Tensor) and value.is_floating_point() and value.numel() > 1
+    def confirm(self, digest: str) -> None:
+        """The file now has this digest: make its pending receipts final, and remove all others.
 
+        Ranks that share the folder may do this at once. Each makes all of them final before it removes any, so none
+        removes a name that another is about to fill.
+        """
+        for folder, name in self._list():
+            if name["pending"] == digest[:_DIGITS_IN_NAME]:
+                with suppress(FileNotFoundError):
+                    storage.replace(self._filesystem, f"{folder}/{name[0]}", f"{folder}/rank-{name['rank']}.json")
+        self.remove(keep=digest)
 
-def digest_of(checkpoint: dict[str, Any]) -> str:
-    """The digest that a receipt for ``checkpoint`` holds."""
-    return codec.encode(voted_part(checkpoint), []).claim.digest.hex()
+    def remove(self, keep: str | None = None) -> None:
+        """Remove the receipts, except those of the digest ``keep``, and the folders that this empties."""
+        touched = set()
+        for folder, name in self._list():
+            if keep is None or (receipt := self._read(folder, name)) is None or receipt.digest != keep:
+                storage.remove(self._filesystem, f"{folder}/{name[0]}")
+                touched.add(folder)
+        for folder in touched:
+            root = self._roots[folder]
+            while folder != root and not storage.names_in(self._filesystem, folder):
+                with suppress(OSError):
+                    self._filesystem.rmdir(folder)
+                folder = posixpath.dirname(folder)
 
+    def _list(self) -> list[tuple[str, re.Match[str]]]:
+        names = ((folder, name) for folder in self.folders for name in storage.names_in(self._filesystem, folder))
+        return [(folder, found) for folder, name in names if (found := _NAME.fullmatch(name))]
 
-def _folder(checkpoint_path: str) -> tuple[Any, str]:
-    # A folder of their own: Lightning takes any file with "hpc_ckpt_" in its name for a checkpoint.
-    filesystem, path = fsspec.url_to_fs(checkpoint_path)
-    return filesystem, posixpath.join(posixpath.dirname(path), "draco-receipts", f"{posixpath.basename(path)}.d")
-
-
-def write_receipt(checkpoint_path: str, *, rank: int, host: str, digest: bytes, quorum: int) -> None:
-    """Record the digest that this rank agreed to."""
-    filesystem, folder = _folder(checkpoint_path)
-    filesystem.makedirs(folder, exist_ok=True)
-    receipt = {"version": RECEIPT_VERSION, "rank": rank, "host": host, "digest": digest.hex(), "quorum": quorum}
-    filesystem.pipe_file(f"{folder}/rank-{rank}.json", json.dumps(receipt).encode())
+    def _read(self, folder: str, name: re.Match[str]) -> Receipt | None:
+        # The rank is the name's, so that a damaged receipt can't take another rank's vote.
+        rank, is_pending = int(name["rank"]), name["pending"] is not None
+        with suppress(ValueError, KeyError, TypeError, OverflowError, RecursionError, OSError):
+            content = json.loads(self._filesystem.cat_file(f"{folder}/{name[0]}"))
+            if (version := int(content["version"])) > RECEIPT_VERSION:
+                return Receipt(rank, version, is_pending)
+            if version > 0 and DIGEST.fullmatch(content["digest"]):
+                return Receipt(rank, version, is_pending, content["digest"], int(content["quorum"]))
+        return None
 
 
 def remove_receipts(checkpoint_path: str) -> None:
     """Remove a checkpoint's receipts, if it has any."""
-    filesystem, folder = _folder(checkpoint_path)
-    # Another node may be at it too, and a receipt that stays behind can only fail a check.
-    with suppress(OSError):
-        if filesystem.exists(folder):
-            filesystem.rm(folder, recursive=True)
-
-
-def _target(checkpoint_path: str) -> str:
-    """The file that a link such as that of ``ModelCheckpoint(save_last="link")`` stands for."""
-    return os.path.realpath(checkpoint_path) if os.path.islink(checkpoint_path) else checkpoint_path
-
-
-def recorded_digests(checkpoint_path: str) -> list[str]:
-    """The digest in each receipt that can be read."""
-    return [receipt["digest"] for receipt in _read_receipts(_target(checkpoint_path))]
-
-
-def _read_receipts(checkpoint_path: str) -> list[dict[str, Any]]:
-    filesystem, folder = _folder(checkpoint_path)
-    receipts = []
-    for path in sorted(filesystem.ls(folder, detail=False)) if filesystem.exists(folder) else ():
-        try:
-            receipt = json.loads(filesystem.cat_file(path))
-            version = int(receipt["version"])
-            if version <= RECEIPT_VERSION:
-                receipts.append(
-                    {"rank": int(receipt["rank"]), "quorum": int(receipt["quorum"])}
-                    | {"digest": str(receipt["digest"])}
-                )
-        except (ValueError, KeyError, TypeError, OverflowError, RecursionError, OSError):
-            continue  # a faulty rank's receipt counts as a missing one
-        if version > RECEIPT_VERSION:
-            raise DracoError(f"{path} has format version {version}. Upgrade lightning-draco to read it.")
-    return receipts
-
-
-def verify(checkpoint_path: str, digest: str | None = None) -> str:
-    """Check a checkpoint against its receipts, or against a ``digest`` from a rank's log, and describe the match.
-
-    Raises:
-        DracoError: If the file doesn't hold the voted state, or nothing says what that was.
-    """
-    checkpoint_path = _target(checkpoint_path)
-    filesystem, path = fsspec.url_to_fs(checkpoint_path)
-    if not filesystem.isfile(path):
-        raise DracoError(f"There is no file at {checkpoint_path}.")
-    try:
-        with filesystem.open(path, "rb") as file:
-            found = digest_of(torch.load(file, "cpu", weights_only=True))
-    except Exception as error:
-        raise DracoError(f"It doesn't load as a checkpoint with `weights_only=True`: {error}") from error
-    if digest is not None:
-        if found != digest.lower():
-            raise DracoError(f"Its digest is {found}, not the one given. Resume from another checkpoint.")
-        return "matches the given digest"
-    receipts = _read_receipts(checkpoint_path)
-    if not receipts:
-        raise DracoError(
-            f"It has no receipts in {_folder(checkpoint_path)[1]}. Copy them there from the nodes, or pass `--digest`"
-            " from a rank's log."
-        )
-    ranks = sorted({receipt["rank"] for receipt in receipts if receipt["digest"] == found})
-    # The median, since a faulty rank may record any quorum.
-    quorum = sorted(receipt["quorum"] for receipt in receipts)[len(receipts) // 2]
-    if len(ranks) < quorum or 2 * len(ranks) <= len(receipts):
-        raise DracoError(
-            f"It matches {len(ranks)} of {len(receipts)} receipts, and needs {max(quorum, len(receipts) // 2 + 1)}."
-            " It was changed after the vote, or receipts are missing. Resume from another checkpoint."
-        )
-    return f"holds the state that ranks {', '.join(map(str, ranks))} recorded"
-
-
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run ``draco-verify``, and return its exit status."""
-    parser = argparse.ArgumentParser(
-        prog="draco-verify", description="Check that checkpoints hold the state that the ranks voted for."
-    )
-    parser.add_argument("checkpoints", nargs="+", metavar="CHECKPOINT", help="a path or an fsspec URL")
-    parser.add_argument("--digest", help="check against this digest from a rank's log, and not against the receipts")
-    options = parser.parse_args(arguments)
-    status = 0
-    for path in options.checkpoints:
-        try:
-            print(f"{path}: OK, {verify(path, options.digest)}")
-        except (DracoError, OSError, ImportError, ValueError) as error:  # fsspec's, for a bad URL
-            print(f"{path}: FAILED. {error}", file=sys.stderr)
-            status = 1
-    return status
+    Receipts(checkpoint_path).remove()

@@ -6,20 +6,25 @@ from typing import Any
 from torch import Tensor
 
 
-def leaves(value: Any, seen: set[int] | None = None) -> Iterator[Any]:
-    """Yield the tensors, arrays, numbers and strings of a batch."""
-    items: Iterable[Any]
+def named_leaves(value: Any, path: str = "", seen: set[int] | None = None) -> Iterator[tuple[str, Any]]:
+    """Yield the tensors, arrays, numbers and strings of a batch, each with its path."""
+    items: Iterable[tuple[str, Any]]
     if isinstance(value, Mapping):
-        items = value.values()
+        items = ((f"[{key!r}]", item) for key, item in value.items())
     elif isinstance(value, list | tuple):
-        items = value
+        items = ((f"[{place}]", item) for place, item in enumerate(value))
     elif hasattr(value, "__dict__") and not callable(value) and not isinstance(value, Tensor):
-        items = vars(value).values()
+        items = ((f".{name}", item) for name, item in vars(value).items())
     else:
-        yield value
+        yield path, value
         return
     seen = set() if seen is None else seen
     if id(value) not in seen:  # a part may refer back to the whole
         seen.add(id(value))
-        for item in list(items):
-            yield from leaves(item, seen)
+        for label, item in list(items):
+            yield from named_leaves(item, path + label, seen)
+
+
+def leaves(value: Any) -> Iterator[Any]:
+    """The same without their paths."""
+    return (leaf for _, leaf in named_leaves(value))

@@ -1,86 +1,124 @@
-"""Why replicas disagreed. This runs only after a vote has failed, so it costs a good step nothing."""
+"""Why replicas disagreed. This runs only after a rank was outvoted or a vote has failed."""
 
-from collections import defaultdict
-from collections.abc import Sequence
-from datetime import timedelta
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
 
-import torch
+from lightning_draco.digest.payload import Claim
+from lightning_draco.protocol.agreement import Agreement
+from lightning_draco.protocol.comparison import Comparison, abstain, compare
+from lightning_draco.protocol.keys import Key
+from lightning_draco.protocol.layout import Group
+from lightning_draco.protocol.messages import Evidence, Origin
+from lightning_draco.protocol.roster import Roster
+from lightning_draco.settings import Settings
+from lightning_draco.state.differences import Allowance, measure
+from lightning_draco.step.inputs import Inputs, read_name
 
-from lightning_draco.errors import DracoError
-from lightning_draco.exchange import codec
-from lightning_draco.exchange.forum import Forum
-from lightning_draco.exchange.payload import Payload
-from lightning_draco.step.batches import leaves
-
-_PATIENCE = timedelta(seconds=10)
-
-_BATCH = (
-    "What differed first is the batch. Split the data by `trainer.strategy.shard_index` and `num_shards`, not by the"
-    " global rank, and draw augmentation from the global generators of torch, NumPy or `random`."
-)
-_RANDOM_STATE = (
-    "The batches were the same; what differed first is the random state. Don't seed inside the step, and draw the same"
-    " random numbers on every rank, rank 0 included."
-)
-_WEIGHTS = "The batches were the same; what differed is the weights. Change them in the same way on every rank."
-_ARITHMETIC = (
-    "The batches, the random state and the weights were the same, so only the arithmetic differed. If the step reads"
-    " the clock, the rank or an unseeded generator of its own, remove that. If the hardware or its kernels differ in"
-    " the last bits, use `vote='median'`. Otherwise more than `max_adversaries` ranks are faulty."
-)
-_CYCLIC_BATCH = (
-    "What differed first is the batch. The cyclic code fetches other shards' batches from each rank's own loader, so a"
-    " dataset or sampler can't split the data by shard itself. Leave that to a `DistributedSampler`, or use"
-    " `code='repetition'` and split by `trainer.strategy.shard_index`. Draw augmentation from the global generators."
-)
-_CYCLIC_ARITHMETIC = (
-    "The batches and the weights were the same, so only the arithmetic differed. The step must follow from the batch,"
-    " the weights and the global generators alone: not from the clock or the rank, nor from state that the shard's"
-    " last batch left behind or from changes to gradients during accumulation, both of which need `code='repetition'`."
-    " Otherwise more than `max_adversaries` ranks are faulty."
-)
-
-
-def diagnose(forum: Forum, batch: Any, random_state: Any, module: torch.nn.Module) -> str:
-    """Compare what went into the step within each group, and say what to do. All ranks call this together."""
-    if len(forum.layout.lanes) == 1:
-        return ""
-    groups = [group.voters for group in forum.layout.groups]
-    parts = ((_BATCH, batch), (_RANDOM_STATE, random_state), (_WEIGHTS, list(module.parameters())))
-    try:
-        for cause, part in parts:
-            digests = _swap_digests(forum, part)
-            if not all(_has_majority([digests[rank] for rank in voters]) for voters in groups):
-                return cause
-    except DracoError:
-        return "Not all ranks saw the vote fail, so one of them told its peers different things."
-    return _ARITHMETIC
+_FIXES: dict[Origin, str] = {
+    "batch": (
+        "Split the data by `trainer.strategy.shard_index` and `num_shards`, not by the global rank. Seed the script"
+        " before any random split, and make no unseeded generator inside `__getitem__` or a worker."
+    ),
+    "random state": (
+        "Don't seed inside the step, and draw the same random numbers on every rank, rank 0 included. Code that only"
+        " rank 0 runs can draw inside `torch.random.fork_rng()`."
+    ),
+    "weights": "Change them in the same way on every rank.",
+    "arithmetic": (
+        "If the step reads the clock or the rank, or makes an unseeded generator, remove that. If the hardware or its"
+        " kernels differ in the last bits, use `vote='median'`. Otherwise more than `max_adversaries` ranks are faulty."
+    ),
+}
+_CYCLIC_FIXES: dict[Origin, str] = _FIXES | {
+    "batch": (
+        "The cyclic code fetches other shards' batches from each rank's own loader, so a dataset or sampler can't split"
+        " the data by shard itself. Leave that to a `DistributedSampler`, or use `code='repetition'` and split by"
+        " `trainer.strategy.shard_index`. Make no unseeded generator inside `__getitem__` or a worker."
+    ),
+    "arithmetic": (
+        "The step must follow from the batch, the weights and the global generators alone: not from the clock or the"
+        " rank, nor from state that the shard's last batch left behind or from changes to gradients during"
+        " accumulation, both of which need `code='repetition'`. Otherwise more than `max_adversaries` ranks are faulty."
+    ),
+}
 
 
-def diagnose_cyclic(forum: Forum, batches: Sequence[Any], module: torch.nn.Module) -> str:
-    """The same for the cyclic code, where each rank has the ``batches`` of consecutive shards from its own on."""
-    size = forum.layout.world_size
-    by_shard = defaultdict(list)
-    try:
-        for offset, batch in enumerate(batches):
-            for rank, digest in _swap_digests(forum, batch).items():
-                by_shard[(rank + offset) % size].append(digest)
-        if not all(map(_has_majority, by_shard.values())):
-            return _CYCLIC_BATCH
-        weights = list(_swap_digests(forum, list(module.parameters())).values())
-    except DracoError:
-        return ""
-    return _WEIGHTS if size - max(map(weights.count, weights)) > forum.max_adversaries else _CYCLIC_ARITHMETIC
+class Diagnosis:
+    """Compares what went into a step."""
+
+    def __init__(self, settings: Settings, agreement: Agreement, roster: Roster, inputs: Inputs) -> None:
+        self._agreement = agreement
+        self._roster = roster
+        self._inputs = inputs
+        self._quorum = settings.max_adversaries + 1
+        self._is_repeated = settings.redundancy > 1
+        self._has_gradients = settings.code == "repetition"
+        self._fixes = _FIXES if self._has_gradients else _CYCLIC_FIXES
+        self._allowance = Allowance()
+
+    def gather_evidence(
+        self, key: Key, replicas: Mapping[int, Sequence[int]], judges: Collection[int], batch: object
+    ) -> dict[int, Evidence]:
+        """Find out how each suspect differed from its ``replicas``. All ranks call this after every vote on gradients.
+
+        Only the ``judges`` get an answer, and only for as many faults as the allowance covers.
+        """
+        replicas = {rank: others for rank, others in replicas.items() if self._allowance.take(rank, key.step)}
+        ranks = {*judges, *replicas, *(rank for others in replicas.values() for rank in others)}
+        if not replicas or self._roster.rank not in ranks:
+            abstain(self._agreement, key)
+            return {}
+        shown, is_judge = self._inputs.show(batch, gradients=self._has_gradients), self._roster.rank in judges
+        with compare(self._agreement, key, ranks if is_judge else judges, shown) as comparison:
+            return {
+                rank: self._evidence(comparison, rank, Group(tuple(others), self._quorum))
+                for rank, others in replicas.items()
+                if is_judge and comparison.listings.get(rank)
+            }
+
+    def explain(self, key: Key, groups: Sequence[Group], batch: object) -> str:
+        """Say why a vote had no quorum, and what to do. All members of ``groups`` call this together."""
+        if not self._is_repeated:
+            return ""
+        voters = Group(tuple(rank for group in groups for rank in group.voters), self._quorum)
+        members = [rank for group in groups for rank in group.members]
+        with compare(self._agreement, key, members, self._inputs.show(batch, gradients=False)) as comparison:
+            listings = comparison.listings
+        # A rank that has stopped answers nobody, so none does before all have what they asked it for.
+        self._agreement.ask(key.then("read"), listings.keys() - {self._roster.rank})
+        if not listings.keys() >= set(voters.voters):
+            return "Not all ranks saw the vote fail, so one of them told its peers different things."
+        for name in dict.fromkeys(name for rank in voters.voters for name in listings[rank]):
+            if (origin := read_name(name)[0]) is not None and comparison.is_disputed(name, voters):
+                return f"What differed first is the {origin}. {self._fixes[origin]}"
+        # A rank that the script sets apart is outvoted like a faulty one, which leaves no room for a real fault.
+        for rank in voters.voters:
+            for name in _outvoted(comparison, rank, voters):
+                if (origin := read_name(name)[0]) is not None:
+                    return (
+                        f"What differed first is the {origin}, on {self._roster.name([rank])}, and another rank was"
+                        f" wrong as well. If that is the script's doing and not the hardware's: {self._fixes[origin]}"
+                    )
+        same = "The batches" if self._inputs.is_complete else "The batches that were kept"
+        return (
+            f"{same}, the random state and the weights were the same, so only the arithmetic differed."
+            f" {self._fixes['arithmetic']}"
+        )
+
+    def _evidence(self, comparison: Comparison, rank: int, replicas: Group) -> Evidence:
+        outvoted = _outvoted(comparison, rank, replicas)
+        origin = read_name(next(iter(outvoted)))[0] if outvoted else "arithmetic"
+        weights = (name for name in comparison.listings[rank] if read_name(name)[0] == "weights")
+        if origin == "arithmetic" and (
+            not self._inputs.is_complete or any(comparison.is_disputed(name, replicas) for name in weights)
+        ):
+            origin = None  # something that couldn't be compared may have differed
+        for name, right in outvoted.items():
+            if tensor := read_name(name)[1]:
+                return measure(comparison, name, rank, right, origin, tensor)
+        return Evidence(origin)
 
 
-def _swap_digests(forum: Forum, value: Any) -> dict[int, bytes]:
-    plain = [leaf.as_subclass(torch.Tensor) if isinstance(leaf, torch.Tensor) else leaf for leaf in leaves(value)]
-    digest = Payload([codec.encode(plain, []).claim.digest])
-    # A liar may have shown some ranks a quorum, and those won't come.
-    forum.channel.timeout = min(forum.channel.timeout, _PATIENCE)
-    return {rank: envelope.inline for rank, envelope in forum.meet("diagnosis", digest).heard.items()}
-
-
-def _has_majority(votes: list[bytes]) -> bool:
-    return 2 * max(map(votes.count, votes)) > len(votes)
+def _outvoted(comparison: Comparison, rank: int, replicas: Group) -> dict[str, Claim]:
+    """The inputs in which a quorum differs from ``rank``, with their right values."""
+    agreed = ((name, own, comparison.agreed(name, replicas)) for name, own in comparison.listings[rank].items())
+    return {name: right for name, own, right in agreed if right is not None and right != own}

@@ -2,14 +2,18 @@
 
 import os
 from importlib.metadata import version
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
 from lightning_draco._version import __version__
 from lightning_draco.compat.patches import Patches
+from lightning_draco.protocol.roster import Device
 from lightning_draco.settings import Settings
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Trainer
 
 _TRAINER_OPTIONS = (
     "precision",
@@ -25,21 +29,28 @@ _TRAINER_OPTIONS = (
 )
 
 
-def gather_facts(trainer: Any, settings: Settings, device: torch.device) -> dict[str, Any]:
+def gather_facts(trainer: "Trainer", settings: Settings, device: torch.device) -> dict[str, Any]:
     """What must be the same on all ranks."""
     facts = {f"`{name}`": value for name, value in settings.describe().items()}
     facts |= {f"`Trainer({name})`": getattr(trainer, name) for name in _TRAINER_OPTIONS}
     facts |= {
-        "the Trainer's task": trainer.state.fn.value,
+        "the Trainer's task": getattr(trainer.state.fn, "value", None),
         "the version of lightning-draco": __version__,
         "the version of Lightning": version("pytorch-lightning"),
         "the version of torch": torch.__version__.split("+")[0],
         "the version of NumPy": np.__version__,
         "the device type": device.type,
     }
-    if settings.max_adversaries and settings.code != "none" and settings.vote == "exact":
+    if settings.needs_equal_bits:
         facts |= _hardware(device)
     return facts
+
+
+def identify(device: torch.device) -> Device:
+    """An index counts only the GPUs that the process can see, so it is the UUID that finds the card."""
+    if device.type != "cuda":
+        return Device(device.index)
+    return Device(device.index, f"GPU-{torch.cuda.get_device_properties(device).uuid}")
 
 
 def _hardware(device: torch.device) -> dict[str, Any]:

@@ -1,11 +1,14 @@
 """Features that would carry a gradient around the code, refused before they can train a wrong model."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 
 from lightning_draco.compat import internals
 from lightning_draco.settings import Settings
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Trainer
 
 
 def check_module(module: torch.nn.Module) -> None:
@@ -17,7 +20,7 @@ def check_module(module: torch.nn.Module) -> None:
         )
 
 
-def check_training(trainer: Any, settings: Settings) -> None:
+def check_training(trainer: "Trainer", settings: Settings) -> None:
     """Raise one error that lists all that can't be trained with these settings."""
     module, optimizers = trainer.lightning_module, trainer.strategy.optimizers
     problems = []

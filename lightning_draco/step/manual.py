@@ -3,12 +3,9 @@
 from collections.abc import Callable, Iterable
 
 from torch import Tensor
-from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
-from lightning_draco.compat import internals
-from lightning_draco.exchange import codec
-from lightning_draco.exchange.forum import Forum
+from lightning_draco.compat import torch_internals
 
 
 class RawBackwardWatcher:
@@ -42,16 +39,8 @@ class RawBackwardWatcher:
     def _notice(self, _: Tensor) -> None:
         if self.is_armed and not self._is_queued:
             self._is_queued = True
-            internals.after_backward(self._finish)
+            torch_internals.after_backward(self._finish)
 
     def _finish(self) -> None:
         self._is_queued = False
         self._average()
-
-
-def gradients_are_shared(forum: Forum, optimizer: Optimizer) -> bool:
-    """Whether all shards hold the same gradients. They don't after ``autograd.grad``, or a blocked backward pass."""
-    gradients = [parameter.grad for group in optimizer.param_groups for parameter in group["params"]]
-    meeting = forum.meet("optimizer step", codec.encode(gradients, []))
-    winners = {meeting.winner(group) for group in forum.layout.groups}
-    return len(winners) == 1 and None not in winners

@@ -2,34 +2,57 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 from torch.nn import Module
 
-from lightning_draco.compat import internals
+from lightning_draco.compat import internals, torch_internals
 from lightning_draco.compat.patches import Patches
+from lightning_draco.data.sharding import Sharding
 from lightning_draco.errors import DracoError
-from lightning_draco.exchange.server import ServerTopology
+from lightning_draco.protocol.values import Values
+from lightning_draco.reducers.server import ServerReducer
+from lightning_draco.state.auditor import Auditor
+from lightning_draco.state.capture import TrainingState
 from lightning_draco.step.batches import leaves
+from lightning_draco.step.inputs import Inputs
 from lightning_draco.step.snapshot import ModuleSnapshot
 from lightning_draco.step.sparse import Rows, drop_untouched_rows, touched_rows
+from lightning_draco.step.stream import Streams
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Trainer
+
+_NO_SYNCING = (
+    "`training_step` syncs with other ranks (`all_gather`, or a metric's `dist_sync_on_step`), but the cyclic code runs"
+    " it for several shards in turn. Sync in `on_train_batch_end`, or use `code='repetition'`."
+)
 
 
 class RedundantPasses:
-    """Computes other shards' gradients to the same bits as their own ranks do.
+    """Computes other shards' gradients to the same bits as their own ranks do, and hands them to the reducer."""
 
-    Args:
-        trainer: The Trainer.
-        topology: Takes the gradients.
-        reseed: Starts the random stream of a purpose and a shard.
-    """
-
-    def __init__(self, trainer: Any, topology: ServerTopology, reseed: Callable[[str, int], None]) -> None:
+    def __init__(
+        self,
+        trainer: "Trainer",
+        reducer: ServerReducer,
+        values: Values,
+        sharding: Sharding,
+        streams: Streams,
+        state: TrainingState,
+        auditor: Auditor,
+        inputs: Inputs,
+    ) -> None:
         self._trainer = trainer
-        self._topology = topology
-        self._reseed = reseed
+        self._reducer = reducer
+        self._values = values
+        self._sharding = sharding
+        self._streams = streams
+        self._state = state
+        self._auditor = auditor
+        self._inputs = inputs
         self.reset()
 
     def reset(self) -> None:
@@ -39,37 +62,39 @@ class RedundantPasses:
         self._leftovers: dict[Tensor, Tensor] | None = None
         self._checksums: dict[Tensor, str | None] | None = None
         self._rows: dict[int, Rows] = {}
+        self._buffers: dict[str, Tensor] = {}
         self._versions: list[tuple[Tensor, int]] = []
 
     def note_batch(self, batch: Any) -> None:
         """Remember the rank's own batch as the transfer hooks left it."""
-        self._versions = [(leaf, internals.version_of(leaf)) for leaf in leaves(batch) if isinstance(leaf, Tensor)]
+        self._versions = [
+            (leaf, torch_internals.version_of(leaf)) for leaf in leaves(batch) if isinstance(leaf, Tensor)
+        ]
 
     def check_batch(self, batch: Any) -> None:
         """Refuse an edit that the shard's other holders can't know of. They would outvote it in silence."""
         # An optimizer may run the step again, on a batch that the step itself has changed.
         present, versions, self._versions = set(map(id, leaves(batch))), self._versions, []
-        if any(id(leaf) not in present or internals.version_of(leaf) != version for leaf, version in versions):
+        if any(id(leaf) not in present or torch_internals.version_of(leaf) != version for leaf, version in versions):
             raise DracoError(
                 "`on_train_batch_start` changed the batch, but the cyclic code also runs `training_step` on batches"
                 " that this hook never sees. Change it in `on_after_batch_transfer`, or use `code='repetition'`."
             )
 
-    def run(
-        self, parameters: Sequence[Tensor], batches: Sequence[Any], forward: Callable[[Any], Any], *, accumulates: bool
-    ) -> None:
+    def run(self, parameters: Sequence[Tensor], forward: Callable[[Any], Any], *, accumulates: bool) -> None:
         """Run ``forward`` and a backward pass on each other shard's batch, as it was fetched."""
         trainer = self._trainer
         module, plugin = trainer.lightning_module, trainer.precision_plugin
-        with _muted(module, parameters):
-            snapshot = ModuleSnapshot(module)
-            for shard, batch in zip(self._topology.shards[1:], batches, strict=True):
+        batches = self._sharding.fetched_batches()[1:]
+        with self._values.refusing(_NO_SYNCING), _muted(module, parameters):
+            snapshot = ModuleSnapshot(module, self._state.generators())
+            for shard, batch in zip(self._reducer.shards[1:], batches, strict=True):
                 earlier = self._accumulated.pop(shard, {})
                 for parameter in parameters:
                     parameter.grad = earlier.get(parameter)
-                self._reseed("transfer", shard)
+                self._streams.own("transfer", shard)
                 batch = internals.transfer_batch(trainer, batch)
-                self._reseed("step", shard)
+                self._streams.own("step", shard)
                 loss = internals.loss_of(trainer, forward(batch))
                 if loss is not None and loss.requires_grad:
                     scaler = getattr(plugin, "scaler", None)
@@ -78,7 +103,10 @@ class RedundantPasses:
                     self._accumulated[shard] = earlier | {parameter: parameter.grad for parameter in parameters}
                 else:
                     self._rows[shard] = touched_rows(parameters)
-                    self._topology.add(shard, parameters)
+                    self._reducer.add(shard, parameters)
+                self._inputs.keep(batch, shard, accumulates=accumulates)
+                if shard == 0:
+                    self._buffers = {name: buffer.clone() for name, buffer in self._state.buffers().items()}
                 snapshot.restore()
 
     @contextmanager
@@ -99,13 +127,17 @@ class RedundantPasses:
                 parameter.grad = None
         yield
         self._checksums = _checksums(parameters) if accumulates else None
+        # All ranks will take shard 0's buffers. With these, that shard's other holders can outvote rank 0.
+        buffers, self._buffers = self._buffers, {}
+        self._state.restore_buffers(buffers)
+        self._auditor.compare_buffers()
 
     @contextmanager
-    def averaging(self, parameters: Sequence[Tensor], gather: Callable[[str, Any], list[Any]]) -> Iterator[None]:
+    def averaging(self, parameters: Sequence[Tensor]) -> Iterator[None]:
         """Around the average: keep sparse gradients sparse, and add the leftovers back."""
-        held = [touched_rows(parameters), *(self._rows[shard] for shard in self._topology.shards[1:])]
+        held = [touched_rows(parameters), *(self._rows[shard] for shard in self._reducer.shards[1:])]
         yield
-        drop_untouched_rows(parameters, held, gather)
+        drop_untouched_rows(parameters, held, self._values.gather)
         for parameter, gradient in (self._leftovers or {}).items():
             parameter.grad = gradient if parameter.grad is None else parameter.grad + gradient
         self._leftovers = None

@@ -3,7 +3,7 @@
 import random
 import sys
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-_MODULE_MACHINERY = frozenset(vars(Module())) - {"_parameters", "_buffers", "_modules"}
+from lightning_draco.data.generators import Generator, get_state, set_state
+from lightning_draco.holdings import MODULE_MACHINERY
+
+_MODULE_MACHINERY = MODULE_MACHINERY - {"_parameters", "_buffers", "_modules"}
 _LIBRARIES = (sys.stdlib_module_names - {"types"}) | {"torch", "pytorch_lightning", "lightning", "lightning_fabric"}
 
 
@@ -23,10 +26,11 @@ class ModuleSnapshot:
     dataset. Objects of Python's, torch's and Lightning's classes may stand for a file or a thread, and are left alone.
     """
 
-    def __init__(self, module: Module) -> None:
+    def __init__(self, module: Module, generators: Iterable[Generator]) -> None:
         self._actions: list[Callable[[], object]] = []
         self._seen: set[int] = set()
-        self._keep(module)
+        for each in (module, *generators):
+            self._keep(each)
 
     def restore(self) -> None:
         """Put everything back, in the objects that held it."""
@@ -59,12 +63,9 @@ class ModuleSnapshot:
         elif isinstance(value, np.ndarray):
             if value.flags.writeable and not isinstance(value, np.memmap):
                 self._actions.append(partial(np.copyto, value, value.copy()))
-        elif isinstance(value, torch.Generator | np.random.RandomState):
-            self._actions.append(partial(value.set_state, value.get_state()))  # type: ignore[arg-type]
-        elif isinstance(value, np.random.Generator):
-            self._actions.append(partial(setattr, value.bit_generator, "state", value.bit_generator.state))
-        elif type(value) is random.Random:
-            self._actions.append(partial(value.setstate, value.getstate()))
+        elif isinstance(value, Generator):
+            if not isinstance(value, random.SystemRandom):
+                self._actions.append(partial(set_state, value, get_state(value)))
         elif hasattr(value, "__dict__") and type(value).__module__.partition(".")[0] not in _LIBRARIES:
             self._keep_surface(vars(value))
 

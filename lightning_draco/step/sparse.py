@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_draco.protocol.tally import Agreed, tally
+
 Rows = dict[int, Tensor]
 
 
@@ -25,7 +27,7 @@ def touched_rows(parameters: Sequence[Tensor]) -> Rows:
 def drop_untouched_rows(
     parameters: Sequence[Tensor], held: Sequence[Rows], gather: Callable[[str, Any], list[Any]]
 ) -> None:
-    """Cut each averaged sparse gradient down to the rows that a majority of some shard's holders touched.
+    """Cut each averaged sparse gradient down to the rows that a quorum of some shard's holders touched.
 
     Args:
         parameters: The trainable parameters.
@@ -36,12 +38,13 @@ def drop_untouched_rows(
         if parameter.grad is None or not parameter.grad.is_sparse:
             continue
         nothing = torch.empty(0, dtype=torch.int64, device="cpu")
-        claims = gather("sparse rows", [rows.get(position, nothing) for rows in held])
+        claims = gather("sparse rows", [each.get(position, nothing) for each in held])
         touched = [nothing]
         for shard in range(len(claims)):
             votes = [_vote(claims[(shard - offset) % len(claims)], offset) for offset in range(len(held))]
-            valid = [vote for vote in votes if vote is not None]
-            touched += [vote for vote in valid if 2 * sum(map(vote.equal, valid)) > len(held)][:1]
+            # A shard has `2s + 1` holders.
+            if isinstance(rows := tally(votes, len(held) // 2 + 1), Agreed):
+                touched.append(torch.tensor(rows.value, dtype=torch.int64, device="cpu"))
         gradient = parameter.grad.coalesce()
         keep = torch.isin(gradient.indices()[0], torch.cat(touched).to(gradient.device))
         parameter.grad = torch.sparse_coo_tensor(
@@ -49,6 +52,7 @@ def drop_untouched_rows(
         )
 
 
-def _vote(claim: Any, offset: int) -> Tensor | None:
+def _vote(claim: Any, offset: int) -> tuple[int, ...] | None:
     vote = claim[offset] if isinstance(claim, list) and offset < len(claim) else None
-    return vote if isinstance(vote, Tensor) and (vote.dtype, vote.layout) == (torch.int64, torch.strided) else None
+    is_valid = isinstance(vote, Tensor) and (vote.dtype, vote.layout) == (torch.int64, torch.strided)
+    return tuple(vote.flatten().tolist()) if vote is not None and is_valid else None

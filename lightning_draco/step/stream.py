@@ -1,12 +1,16 @@
 """Which random stream each part of a step draws from."""
 
+from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from lightning_draco.compat import internals
 from lightning_draco.data.loader import Round
 from lightning_draco.data.seeding import Seeder
 from lightning_draco.data.sharding import Sharding
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Trainer
 
 
 class Streams:
@@ -17,7 +21,7 @@ class Streams:
     extra numbers earlier, as a rank-0 callback does, is back in line.
     """
 
-    def __init__(self, trainer: Any, seeder: Seeder, sharding: Sharding, shard: int) -> None:
+    def __init__(self, trainer: "Trainer", seeder: Seeder, sharding: Sharding, shard: int) -> None:
         self._trainer = trainer
         self._seeder = seeder
         self._sharding = sharding
@@ -62,6 +66,13 @@ class Streams:
             self._is_transferring = False
         self._fetches = 0 if fetches_itself else None
         self.own("step")
+
+    def evaluate(self, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """Run a step of validation, testing or prediction on its shard's stream."""
+        self.start_step(fetches_itself=isinstance(args[0], Iterator))
+        output = step(*args, **kwargs)
+        self.shared("after the step")
+        return output
 
     def end_fetch(self) -> None:
         """Put a step that fetches its own batches back on its shard's stream, wherever the loader left off."""

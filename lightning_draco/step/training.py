@@ -2,25 +2,25 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from lightning_draco.compat import internals
-from lightning_draco.data.seeding import Seeder
-from lightning_draco.data.sharding import Sharding
+from lightning_draco.compat import internals, torch_internals
 from lightning_draco.errors import DracoError
-from lightning_draco.exchange.peer import PeerTopology
-from lightning_draco.exchange.server import ServerTopology
-from lightning_draco.exchange.values import Values
-from lightning_draco.exchange.vote import NoQuorumError, Voter
+from lightning_draco.protocol.values import Values
 from lightning_draco.settings import Settings
-from lightning_draco.step.diagnosis import diagnose, diagnose_cyclic
-from lightning_draco.step.manual import RawBackwardWatcher, gradients_are_shared
+from lightning_draco.state.capture import TrainingState
+from lightning_draco.step.averaging import Averaging
+from lightning_draco.step.inputs import Inputs
+from lightning_draco.step.manual import RawBackwardWatcher
 from lightning_draco.step.passes import RedundantPasses
 from lightning_draco.step.stream import Streams
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Trainer
 
 
 class Training:
@@ -28,33 +28,33 @@ class Training:
 
     def __init__(
         self,
-        trainer: Any,
+        trainer: "Trainer",
         settings: Settings,
-        voter: Voter,
+        state: TrainingState,
         values: Values,
-        topology: PeerTopology | ServerTopology,
-        *,
-        seeder: Seeder,
-        sharding: Sharding,
+        averaging: Averaging,
+        passes: RedundantPasses | None,
         streams: Streams,
+        inputs: Inputs,
+        num_shards: int,
     ) -> None:
-        self.watcher = RawBackwardWatcher(self.average)
         self._trainer = trainer
         self._settings = settings
-        self._forum = voter.forum
+        self._state = state
         self._values = values
-        self._topology = topology
-        self._seeder = seeder
-        self._sharding = sharding
+        self._averaging = averaging
+        self._passes = passes
         self._streams = streams
+        self._inputs = inputs
+        self._num_shards = num_shards
+        self._watcher = RawBackwardWatcher(self.average)
         self._batch: Any = None
         self._is_blocked = False
-        self._passes: RedundantPasses | None = None
-        if isinstance(topology, ServerTopology) and len(topology.shards) > 1:
-            self._passes = RedundantPasses(trainer, topology, streams.own)
+        self._has_averaged = False
 
     def start_epoch(self) -> None:
         """Drop what an epoch that ended early had accumulated, as Lightning does for the own shard."""
+        self._inputs.clear()
         if self._passes is not None:
             self._passes.reset()
 
@@ -70,9 +70,11 @@ class Training:
         with self._no_raw_collectives():
             if self._passes is not None:
                 self._passes.check_batch(batch)
-                self._run_other_shards(self._passes, lambda other: training_step(other, *args))
+                self._passes.run(
+                    self._parameters(), lambda other: training_step(other, *args), accumulates=self._is_blocked
+                )
             if is_manual:
-                self.watcher.watch(self._parameters())
+                self._watcher.watch(self._parameters())
             self._streams.start_step(fetches_itself=isinstance(batch, Iterator))
             with self._watching(is_manual):
                 output = training_step(batch, *args)
@@ -101,8 +103,11 @@ class Training:
                 self._streams.own(f"closure {number}")
             loss = closure()
             if is_manual:
-                if not gradients_are_shared(self._forum, optimizer):
+                # The shards' gradients differ after `autograd.grad`, or a blocked backward pass.
+                gradients = [parameter.grad for group in optimizer.param_groups for parameter in group["params"]]
+                if self._is_average_due() or not self._values.is_shared("optimizer step", gradients):
                     self._average()
+                self._has_averaged = False
                 self._streams.shared(f"optimizer {number}")
             if searches and loss is not None:
                 # The line search must take the same turns on all ranks.
@@ -128,49 +133,43 @@ class Training:
         """Replace every gradient with its mean over shards, unless gradients are accumulating."""
         if not self._is_blocked:
             self._average()
+        elif self._settings.redundancy > 1:
+            self._inputs.keep(self._current_batch(), accumulates=True)
 
     def release(self) -> None:
         """Give back the hooks and the memory."""
-        self.watcher.remove()
-        self._topology.release()
+        self._watcher.remove()
+        self._inputs.clear()
         self._batch = self._passes = None
 
     def _average(self) -> None:
         parameters = self._parameters()
-        try:
-            with self._passes.averaging(parameters, self._values.gather) if self._passes else nullcontext():
-                self._topology.average(parameters, self._trainer.global_step)
-        except NoQuorumError as error:
-            raise self._forum.fail(DracoError(f"{error} {self._diagnose()}".strip())) from error.__cause__
+        with self._passes.averaging(parameters) if self._passes else nullcontext():
+            self._averaging.run(parameters, self._current_batch())
+        self._inputs.clear()
+        self._has_averaged = True
 
-    def _diagnose(self) -> str:
-        module = self._trainer.lightning_module
-        if self._passes is not None:
-            return diagnose_cyclic(self._forum, self._sharding.fetched_batches(), module)
-        batch = internals.last_fetched(self._trainer) if isinstance(self._batch, Iterator) else self._batch
-        return diagnose(self._forum, batch, self._seeder.get_state(), module)
+    def _is_average_due(self) -> bool:
+        """One shard always agrees with itself, so there only an average finds a rank whose gradient is wrong.
+
+        Among peers it costs what the comparison would. Through a server, a second one would send the gradient again.
+        """
+        return self._num_shards == 1 and (self._settings.server_reason is None or not self._has_averaged)
+
+    def _current_batch(self) -> Any:
+        return internals.last_fetched(self._trainer) if isinstance(self._batch, Iterator) else self._batch
 
     def _parameters(self) -> list[Tensor]:
         """Listed anew each time, since a callback may have frozen or unfrozen some."""
-        optimized = (p for optimizer in self._trainer.optimizers for g in optimizer.param_groups for p in g["params"])
-        unique = {id(p): p for p in (*self._trainer.lightning_module.parameters(), *optimized)}
-        return [parameter for parameter in unique.values() if parameter.requires_grad]
-
-    def _run_other_shards(self, passes: RedundantPasses, forward: Callable[[Any], Any]) -> None:
-        refusal = (
-            "`training_step` syncs with other ranks (`all_gather`, or a metric's `dist_sync_on_step`), but the cyclic"
-            " code runs it for several shards in turn. Sync in `on_train_batch_end`, or use `code='repetition'`."
-        )
-        with self._forum.refusing(refusal):
-            passes.run(self._parameters(), self._sharding.fetched_batches()[1:], forward, accumulates=self._is_blocked)
+        return [parameter for parameter in self._state.parameters().values() if parameter.requires_grad]
 
     @contextmanager
     def _watching(self, is_armed: bool) -> Iterator[None]:
-        before, self.watcher.is_armed = self.watcher.is_armed, is_armed
+        before, self._watcher.is_armed = self._watcher.is_armed, is_armed
         try:
             yield
         finally:
-            self.watcher.is_armed = before
+            self._watcher.is_armed = before
 
     def _no_raw_collectives(self) -> Any:
         return _refuse_raw_collectives() if self._settings.max_adversaries else nullcontext()
@@ -178,9 +177,9 @@ class Training:
 
 @contextmanager
 def _refuse_raw_collectives() -> Iterator[None]:
-    before = internals.count_collectives()
+    before = torch_internals.count_collectives()
     yield
-    if internals.count_collectives() != before:
+    if torch_internals.count_collectives() != before:
         raise DracoError(
             "`training_step` called `torch.distributed` itself. That counts each shard several times, and lets one rank"
             " change the others' gradients. Use `self.all_gather` or `self.trainer.strategy.reduce`, which are voted."

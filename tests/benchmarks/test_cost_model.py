@@ -7,10 +7,19 @@ from tests.examples.commands import CHECKOUT, python
 
 
 def test_a_case_worked_by_hand():
-    cluster = Cluster(gpus_per_host=2, tokens=1000, teraflops=6, hash_rate=2, copy_rate=8, local_rate=4, network_rate=1)
+    cluster = Cluster(
+        gpus_per_host=2,
+        tokens=1000,
+        teraflops=6,
+        hash_rate=2,
+        checksum_rate=4,
+        copy_rate=8,
+        local_rate=4,
+        network_rate=1,
+    )
     # 7 hosts make 3 lanes of 2 hosts, with one to spare. The gradient is 4 GB.
     step = project(cluster, gpus=14, parameters=1e9)
-    expected = {"shards": 4, "sent by a rank (GB)": 6, "compute (s)": 1, "lane sum (s)": 1 + 6, "hashing (s)": 4}
+    expected = {"shards": 4, "sent by a rank (GB)": 6, "compute (s)": 1, "lane sum (s)": 1 + 6, "hashing (s)": 2 + 1}
     assert {name: step[name] for name in expected} == pytest.approx(expected)
 
 

@@ -33,9 +33,9 @@ def test_ratios_are_those_of_the_figures_beside_them(tables, name, count):
         assert float(row["DRACO peak (MiB)"]) > 1
 
 
-def test_the_audit_and_the_seeding_are_timed(tables):
+def test_the_audit_the_totals_and_the_seeding_are_timed(tables):
     assert 0 < float(tables["audit"][0]["share (%)"]) < 100
-    assert all(float(row["a step (ms)"]) > 0 for row in tables["seeding"])
+    assert all(float(row["a step (ms)"]) > 0 for row in (*tables["seeding"], *tables["totals"]))
 
 
 def test_the_cost_model_predicts_the_counted_bytes(tables):

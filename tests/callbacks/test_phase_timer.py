@@ -3,13 +3,17 @@
 import csv
 from types import SimpleNamespace
 
+import pytest
 from pytorch_lightning.loggers import CSVLogger
 
 from lightning_draco import PhaseTimer
 from lightning_draco.callbacks import phase_timer
 from lightning_draco.coding import CyclicCode, RepetitionCode
 from lightning_draco.coding.cyclic.encoder import CyclicEncoder
-from lightning_draco.exchange import channel, forum, lane, payload
+from lightning_draco.digest import checksum, payload
+from lightning_draco.protocol import lanes
+from lightning_draco.reducers import lane
+from lightning_draco.transport.transport import Transport
 from tests.ranks import run
 from tests.training import Classifier, train
 
@@ -17,18 +21,23 @@ PHASES = ("compute", "encode", "communicate", "decode")
 CASES = [
     ({}, Classifier, "loss", "compute"),
     ({}, payload, "blake3", "encode"),
-    ({}, channel, "_chunks", "communicate"),
+    ({}, Transport, "receive", "communicate"),
+    ({}, checksum, "xxh3_128_digest", "encode"),
+    ({}, lane.dist, "all_to_all_single", "communicate"),
     ({}, lane.dist, "all_reduce", "communicate"),
-    ({}, forum.Meeting, "winner", "decode"),
+    ({}, lanes, "tally", "decode"),
     ({"code": "cyclic"}, Classifier, "loss", "compute"),
     ({"code": "cyclic"}, CyclicEncoder, "add", "encode"),
-    ({"code": "cyclic"}, channel, "_chunks", "communicate"),
+    ({"code": "cyclic"}, Transport, "receive", "communicate"),
+    ({"code": "cyclic"}, payload, "blake3", "encode"),
+    ({"code": "cyclic"}, Transport, "fetch", "communicate"),
     ({"code": "cyclic"}, CyclicCode, "decode", "decode"),
     ({"vote": "median"}, RepetitionCode, "decode", "decode"),
     ({"aggregator": "median"}, RepetitionCode, "winners", "decode"),
 ]
 
 
+@pytest.mark.slow
 def test_a_delay_shows_in_its_own_column_and_in_no_other(monkeypatch, tmp_path):
     clock = SimpleNamespace(now=0.0, perf_counter=lambda: clock.now)
     monkeypatch.setattr(phase_timer, "time", clock)

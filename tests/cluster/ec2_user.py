@@ -7,7 +7,7 @@ from pathlib import Path
 
 import boto3
 
-from lightning_draco.ec2.cli import main
+from lightning_draco.cli.ec2.cli import main
 
 HEAD_ADDRESS = "10.77.0.1"
 

@@ -1,7 +1,6 @@
 """The example's ``train.py`` with faults to order. Each rank leaves a record in the working directory."""
 
 import argparse
-import dataclasses
 import json
 import os
 import runpy
@@ -13,7 +12,7 @@ from pathlib import Path
 import pytorch_lightning as pl
 
 from lightning_draco import Adversary
-from lightning_draco.probes import Fault
+from lightning_draco.protocol.messages import Fault
 
 EXAMPLE = runpy.run_path(str(Path(__file__).resolve().parents[2] / "examples" / "cluster" / "train.py"))
 
@@ -60,7 +59,7 @@ class Pause(pl.Callback):
 
 
 class Accuse(pl.Callback):
-    """Makes ranks testify, in every envelope, that others have sent a wrong gradient."""
+    """Makes ranks testify, in every exchange, that others have sent a wrong gradient."""
 
     def __init__(self, pairs):
         self.pairs = pairs
@@ -68,14 +67,12 @@ class Accuse(pl.Callback):
     def on_train_start(self, trainer, module):
         victims = [victim for accuser, victim in self.pairs if accuser == trainer.global_rank]
 
-        def testify(point, value, peer):
-            if point != "envelope":
-                return value
-            testimony = tuple(Fault(victim, "gradient", value.header.step) for victim in victims)
-            return dataclasses.replace(value, testimony=testimony)
+        def testify(take_testimony):
+            return tuple(Fault(victim, "gradient", trainer.global_step) for victim in victims)
 
         if victims:
-            trainer.strategy._probes.meddlers.append(testify)
+            runtime = trainer.strategy._runtime
+            runtime.patches.wrap(runtime.faults, "take_testimony", testify)
 
 
 def main():

@@ -128,6 +128,7 @@ def test_an_epoch_that_is_now_too_short_ends_if_validation_wrote_the_checkpoint(
         assert resumed.notes == unbroken.notes[3:]
 
 
+@pytest.mark.slow
 def test_with_other_shards_a_run_goes_on_at_the_same_batch_index(tmp_path):
     resume = Resume(lambda _: loader(32), MID_EPOCH)
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import pytest
 
-from lightning_draco.ec2 import aws as aws_module
-from lightning_draco.ec2 import cli
-from lightning_draco.ec2.aws import CLUSTER_TAG, Aws
-from lightning_draco.ec2.removal import find_instances
+from lightning_draco.cli.ec2 import aws as aws_module
+from lightning_draco.cli.ec2 import cli
+from lightning_draco.cli.ec2.aws import CLUSTER_TAG, Aws
+from lightning_draco.cli.ec2.removal import find_instances
 
 REGION = "eu-west-1"
 BUCKET = f"draco-123456789012-{REGION}"

@@ -4,8 +4,8 @@ import sys
 
 import pytest
 
-from lightning_draco.ec2 import bundle, cli
-from lightning_draco.ec2.aws import Aws
+from lightning_draco.cli.ec2 import bundle, cli
+from lightning_draco.cli.ec2.aws import Aws
 from tests.ec2.account import NOTHING, refusal
 
 

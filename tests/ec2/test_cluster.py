@@ -5,8 +5,8 @@ import tarfile
 from fnmatch import fnmatch
 from types import SimpleNamespace
 
-from lightning_draco.ec2 import cli
-from lightning_draco.ec2.plan import IMAGE_PARAMETER
+from lightning_draco.cli.ec2 import cli
+from lightning_draco.cli.ec2.plan import IMAGE_PARAMETER
 from tests.ec2.account import BUCKET, NOTHING, REGION
 
 

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from lightning_draco.ec2 import cli
+from lightning_draco.cli.ec2 import cli
 from tests.ec2.account import BUCKET, NOTHING, REGION, refusal
 
 
@@ -130,7 +130,7 @@ def test_a_name_in_use_is_refused_and_its_cluster_is_left_alone(account, capsys,
 
     # Two launches at once both find the name free.
     for search in ("find_instances", "find_groups", "find_role"):
-        monkeypatch.setattr(f"lightning_draco.ec2.plan.{search}", lambda *_: None)
+        monkeypatch.setattr(f"lightning_draco.cli.ec2.plan.{search}", lambda *_: None)
     assert account.up() == 1
     assert "EntityAlreadyExists" in capsys.readouterr().err
     assert (account.inventory(), account.keys()) == (before, files)

@@ -12,9 +12,9 @@ import pytest
 from torch.distributed.elastic.utils import macros
 from torch.distributed.run import parse_args
 
-from lightning_draco.ec2.job import Job
-from lightning_draco.ec2.startup import startup_script
-from lightning_draco.ec2.storage import Storage
+from lightning_draco.cli.ec2.job import Job
+from lightning_draco.cli.ec2.startup import startup_script
+from lightning_draco.cli.ec2.storage import Storage
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux" or not shutil.which("bash"), reason="needs Linux and bash")
 

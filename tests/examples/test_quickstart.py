@@ -25,6 +25,7 @@ def check_report(output: str) -> None:
     assert sum(map(int, lies.values())) == STEPS
 
 
+@pytest.mark.slow
 def test_the_attack_ruins_only_the_undefended_run(tmp_path):
     check_report(python(EXAMPLES / "quickstart.py", cwd=tmp_path, timeout=120))
     assert not list(tmp_path.iterdir())

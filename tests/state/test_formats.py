@@ -1,4 +1,4 @@
-"""What users store opens in every later release. The literals here are version 1: add to them, and never edit them."""
+"""What users store opens in every later release. Releases wrote the literals here: add to them, and never edit them."""
 
 import json
 import subprocess
@@ -9,8 +9,9 @@ import pytest
 import torch
 
 from lightning_draco import DracoError, FaultMonitor
-from lightning_draco.state.checkpoints import read_stamp
-from lightning_draco.state.receipts import main, verify
+from lightning_draco.cli.verify import main
+from lightning_draco.state.formats import read_stamp
+from lightning_draco.state.verification import verify
 from tests.ranks import errors, run
 from tests.state.support import every_epoch, fit
 
@@ -42,6 +43,13 @@ CHECKPOINT = {
     "average": torch.tensor([0.5, 1.5], dtype=torch.float64),
     "draco": ENTRY,
 }
+RECEIPT_2 = '{"version": 2, "rank": RANK, "host": "node-RANK", "digest": "DIGEST", "quorum": 2}'
+# Of `CHECKPOINT` with a subclass of `Tensor` for its average. Version 1 left out its values; version 2 has `DIGEST`.
+SUBCLASS_DIGEST_1 = "0b923ec2f9cfa987d7ee1c5a5a1f48c103e90847f4d0eaeade38331156f80bf3"
+
+
+class Tagged(torch.Tensor):
+    pass
 
 
 @pytest.fixture
@@ -55,7 +63,7 @@ def stored(tmp_path):
 
 @pytest.fixture(scope="module")
 def written(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("written")
+    folder = tmp_path_factory.mktemp("written") / "run"
     run(lambda rank: fit(every_epoch(folder), epochs=1, seed=7), 3)
     return folder / "3.ckpt"
 
@@ -63,6 +71,22 @@ def written(tmp_path_factory):
 def test_version_1_receipts_verify(stored):
     assert verify(str(stored), DIGEST) == "matches the given digest"
     assert verify(str(stored)) == "holds the state that ranks 0, 1, 2 recorded"
+
+
+@pytest.mark.parametrize(
+    ("place", "receipt", "digest", "sees_values"),
+    [("run/draco-receipts", RECEIPT, SUBCLASS_DIGEST_1, False), (".draco-receipts/run", RECEIPT_2, DIGEST, True)],
+    ids=["version 1", "version 2"],
+)
+def test_each_version_verifies_a_tensor_subclass_by_its_own_digest(tmp_path, place, receipt, digest, sees_values):
+    (folder := tmp_path / place / "a.ckpt.d").mkdir(parents=True)
+    (path := tmp_path / "run" / "a.ckpt").parent.mkdir(exist_ok=True)
+    for rank in "012":
+        (folder / f"rank-{rank}.json").write_text(receipt.replace("RANK", rank).replace("DIGEST", digest))
+    with torch.serialization.safe_globals([Tagged]):
+        for factor, status in ((1, 0), (2, int(sees_values))):
+            torch.save(CHECKPOINT | {"average": (factor * CHECKPOINT["average"]).as_subclass(Tagged)}, path)
+            assert main([str(path)]) == main([str(path), "--digest", digest]) == status
 
 
 def test_version_1_entries_load():
@@ -74,13 +98,13 @@ def test_version_1_entries_load():
     assert (monitor.counts, monitor.lane_counts) == ({2: 5}, {1: 3})
 
 
-def test_a_run_writes_version_1(written):
+def test_a_run_writes_entries_of_version_1_and_receipts_of_version_2(written):
     content = torch.load(written, weights_only=True)
     assert content["draco"] == {"version": 1, "seed": 7}
     assert content["callbacks"]["FaultMonitor"] == {"version": 1, "counts": {}, "lane_counts": {}, "hosts": {}}
-    receipt = json.loads((written.parent / "draco-receipts" / "3.ckpt.d" / "rank-1.json").read_text())
+    receipt = json.loads((written.parents[1] / ".draco-receipts/run/3.ckpt.d/rank-1.json").read_text())
     assert receipt.keys() == {"version", "rank", "host", "digest", "quorum"}
-    assert (receipt["version"], receipt["rank"], receipt["quorum"]) == (1, 1, 2)
+    assert (receipt["version"], receipt["rank"], receipt["quorum"]) == (2, 1, 2)
 
 
 def test_a_checkpoint_loads_without_this_package(written):
@@ -98,8 +122,9 @@ def test_a_newer_checkpoint_is_refused_on_every_rank(written, tmp_path):
 
 
 def test_a_newer_receipt_or_monitor_state_is_refused(stored, capsys):
-    (stored.parent / "draco-receipts" / "old.ckpt.d" / "rank-0.json").write_text('{"version": 2}')
+    for receipt in stored.parent.glob("draco-receipts/old.ckpt.d/*"):
+        receipt.write_text('{"version": 3}')
     assert main([str(stored)]) == 1
-    assert "has format version 2. Upgrade" in capsys.readouterr().err
+    assert "can't check. Its receipts have format version 3. Upgrade" in capsys.readouterr().err
     with pytest.raises(DracoError, match="format version 2"):
         FaultMonitor().load_state_dict({"version": 2})

@@ -35,7 +35,7 @@ def test_flips_in_weights_then_in_moments_then_a_liar_leave_the_clean_bits(tmp_p
 
 
 def test_without_healing_the_same_faults_end_the_job(monkeypatch):
-    monkeypatch.setattr(Auditor, "audit_if_due", lambda self: None)
+    monkeypatch.setattr(Auditor, "check", lambda self: None)
     assert all("No quorum" in error for error in errors(lambda rank: fit(*three_faults(0, 1, 2), epochs=3), 3))
 
 
@@ -52,9 +52,8 @@ def test_the_cyclic_code_heals_its_workers_and_its_server():
     results = run(scenario, 3)
     (clean, _), (healed, counts) = results[0]
     assert all(same_bits(of_rank[1][0], healed) for of_rank in results)
-    weights = {name: value for name, value in clean.items() if "running" not in name}  # buffers are the server's
-    assert distance(healed, weights) < 1e-5
-    assert counts == {2: 1, 0: 3, 1: 3}
+    assert distance(healed, clean) < 1e-5
+    assert counts == {2: 1, 0: 1, 1: 3}
 
 
 def test_the_median_vote_heals_a_worker():
@@ -106,7 +105,7 @@ def test_the_adversary_corrupts_state_and_is_healed():
     assert set(results[0][1][1]) == {Adversary().liars(step, 3)[0] for step in range(6)}
 
 
-def test_initial_weights_are_the_near_unanimous_ones_or_else_rank_zeros():
+def test_initial_weights_are_those_of_a_quorum_of_lanes_or_else_rank_zeros():
     def scenario(rank):
         rotten, unseeded = Scheduled(), Scheduled()
         if rank == 0:
@@ -120,6 +119,16 @@ def test_initial_weights_are_the_near_unanimous_ones_or_else_rank_zeros():
     assert sum("initial weights were outvoted" in warning for warning in outcomes[0].warnings) == 1
 
 
+def test_two_ranks_that_are_wrong_in_different_tensors_are_both_healed():
+    faults = After(6, 0, flip_weight), After(6, 1, flip_moment)
+    for (clean, _), (healed, counts) in run(lambda rank: (fit(), fit(*faults)), 3):
+        assert same_bits(healed, clean)
+        assert counts == {0: 1, 1: 1}
+
+
 def test_state_that_no_majority_holds_is_an_error():
-    for error in errors(lambda rank: fit(After(6, 0, flip_weight), After(6, 1, flip_moment)), 3):
+    def spoil(trainer):
+        trainer.lightning_module.net[-1].weight.data += 1
+
+    for error in errors(lambda rank: fit(After(6, 0, flip_weight), After(6, 1, spoil)), 3):
         assert "No quorum in 'audit' at epoch 2, step 6" in error

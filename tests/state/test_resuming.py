@@ -1,14 +1,18 @@
 """On a resume the ranks vote on what they loaded."""
 
+import json
 import shutil
+import warnings
 
 import pytest
 import torch
 from pytorch_lightning.callbacks import EMAWeightAveraging
 
 from lightning_draco import Adversary
+from lightning_draco.cli.verify import main
 from lightning_draco.state.checkpoints import Checkpoints
-from lightning_draco.state.receipts import main
+from lightning_draco.state.verification import Findings
+from lightning_draco.state.voted import digest_of
 from tests.ranks import errors, launch, run
 from tests.state.support import After, every_epoch, fit, flip, flip_weight
 from tests.training import Classifier, loader, make_trainer, same_bits, state_of
@@ -17,7 +21,7 @@ from tests.training import Classifier, loader, make_trainer, same_bits, state_of
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
     """The folder and the final state of a run in which rank 2 lies twice in the first epoch."""
-    folder = tmp_path_factory.mktemp("unbroken")
+    folder = tmp_path_factory.mktemp("unbroken") / "run"
     state, _ = run(lambda rank: fit(Adversary(ranks=[2], stop_step=2), every_epoch(folder)), 3)[0]
     content = torch.load(folder / "3.ckpt", weights_only=True)
     flip(content["state_dict"]["net.0.weight"])
@@ -68,12 +72,62 @@ def test_last_on_rank_zeros_disk_alone_is_an_error_unless_rank_zero_is_trusted(u
         assert counts == {2: 2}
 
 
-def test_a_file_that_was_changed_for_all_ranks_is_warned_of(unbroken, tmp_path):
-    folder = shutil.copytree(unbroken[0], tmp_path / "copy")
+def outcome_of(**options):
+    """The error of a resume, or else its warnings about receipts."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            fit(epochs=1, **options)
+        except Exception as error:
+            return f"{type(error).__name__}: {error}"
+    return [str(warning.message) for warning in caught if "receipts" in str(warning.message)]
+
+
+@pytest.fixture
+def changed(unbroken, tmp_path):
+    """A copy of the run in which 3.ckpt was changed, and rank 1 recorded the digest of that for both files."""
+    folder = shutil.copytree(unbroken[0].parent, tmp_path / "copy") / "run"
     shutil.copy(folder / "changed.ckpt", folder / "3.ckpt")
-    for outcome in launch(lambda rank: [fit(resume=folder / name) for name in ("3.ckpt", "6.ckpt")], 3):
-        (warning,) = [warning for warning in outcome.warnings if "its receipts record" in warning]
-        assert "3.ckpt" in warning
+    lie = {"digest": digest_of(torch.load(folder / "3.ckpt", weights_only=True)), "quorum": 1}
+    for receipt in folder.parent.glob(".draco-receipts/run/*/rank-1.json"):
+        receipt.write_text(json.dumps(json.loads(receipt.read_text()) | lie))
+    return folder
+
+
+def test_a_changed_file_is_warned_of_once_or_refused_by_all_whatever_one_rank_says(changed):
+    def scenario(rank):
+        strict = {"strict_resume": True, "trainer": {"max_epochs": 2}}
+        found = {"default": outcome_of(resume=changed / "3.ckpt")}
+        found["no receipts"] = outcome_of(resume=changed / "changed.ckpt", **strict)
+        found["cyclic"] = outcome_of(resume=changed / "3.ckpt", code="cyclic", **strict)
+        if rank == 0:
+            honest = Findings.is_contradicted
+            Findings.is_contradicted = lambda *arguments: not honest(*arguments)
+        return found | {name: outcome_of(resume=changed / name, **strict) for name in ("6.ckpt", "3.ckpt")}
+
+    results = run(scenario, 3)
+    for case, text in {"default": "3.ckpt doesn't hold the state", "no receipts": "is loaded unchecked"}.items():
+        assert [[text in warning for warning in found[case]] for found in results] == [[True], [], []]
+    for found in results:
+        assert found["6.ckpt"] == []
+        for error in (found["3.ckpt"], found["cyclic"]):
+            assert error.startswith(f"DracoError: {changed / '3.ckpt'} doesn't hold the state that its receipts record")
+            assert "`strict_resume=True` refuses it" in error
+
+
+@pytest.mark.slow
+def test_ranks_that_write_no_receipts_refuse_too(changed):
+    for error in run(lambda rank: outcome_of(resume=changed / "3.ckpt", strict_resume=True), 6):
+        assert "`strict_resume=True` refuses it" in error
+
+
+def test_a_damaged_file_is_an_error_with_its_path_and_a_missing_one_is_not_found(unbroken, tmp_path):
+    (tmp_path / "empty.ckpt").touch()
+    paths = unbroken[0] / "cut.ckpt", tmp_path / "empty.ckpt", tmp_path / "missing.ckpt"
+    for cut, empty, missing in run(lambda rank: [outcome_of(resume=path) for path in paths], 3):
+        assert cut.startswith(f"DracoError: The checkpoint {paths[0]} is damaged: it is cut short. Copy it again")
+        assert empty.startswith(f"DracoError: The checkpoint {paths[1]} is damaged: it is empty.")
+        assert missing == f"FileNotFoundError: Checkpoint file not found: {paths[2]}"
 
 
 def test_weight_averaging_resumes_to_the_unbroken_bits_though_rank_zero_rotted(tmp_path):

@@ -4,6 +4,9 @@ import json
 import logging
 import re
 import shutil
+import time
+from fractions import Fraction
+from unittest import mock
 
 import pytest
 import pytorch_lightning as pl
@@ -11,8 +14,9 @@ import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
 
 from lightning_draco import DracoError
+from lightning_draco.cli.verify import main
 from lightning_draco.state.auditor import Auditor
-from lightning_draco.state.receipts import digest_of, main
+from lightning_draco.state.voted import digest_of, voted_part, with_voted_part
 from tests.ranks import errors, launch, run
 from tests.state.support import After, Scheduled, every_epoch, fit, flip, flip_buffer, flip_moment, flip_weight
 from tests.training import same_bits
@@ -62,7 +66,11 @@ def saved(tmp_path_factory):
 
 @pytest.fixture
 def checkpoint(saved, tmp_path):
-    return shutil.copytree(saved[0] / "rotten", tmp_path / "copy") / "3.ckpt"
+    return shutil.copytree(saved[0], tmp_path / "copy") / "rotten" / "3.ckpt"
+
+
+def receipts_of(path):
+    return path.parents[1] / ".draco-receipts" / path.parent.name / f"{path.name}.d"
 
 
 def test_rank_zero_rots_just_before_it_saves_and_the_file_holds_the_clean_state(saved):
@@ -80,11 +88,53 @@ def test_rank_zero_rots_just_before_it_saves_and_the_file_holds_the_clean_state(
 
 
 def test_without_the_votes_the_file_holds_the_rot(saved, tmp_path, monkeypatch):
-    monkeypatch.setattr(Auditor, "_adopt", lambda self, label, value, groups: value)
-    monkeypatch.setattr("lightning_draco.state.checkpoints._replace", lambda own, voted: own)
+    monkeypatch.setattr(Auditor, "audit_everything", lambda self: None)
+    monkeypatch.setattr("lightning_draco.state.checkpoints.with_voted_part", lambda own, voted: own)
+    monkeypatch.setattr("lightning_draco.state.files.digest_of", lambda checkpoint: mock.ANY)
     run(lambda rank: fit(Average(), After(3, 0, corrupt), every_epoch(tmp_path), epochs=1), 3)
     assert not same_bits(load(tmp_path / "3.ckpt")["state_dict"], load(saved[0] / "clean/3.ckpt")["state_dict"])
     assert main([str(tmp_path / "3.ckpt")]) == 1
+
+
+class Timed(Average):
+    """Beside its average it keeps a count, a clock, and a sample that only rank 0 fills in."""
+
+    def __init__(self):
+        self.count, self.sample = 0, torch.zeros(2)
+
+    def on_train_batch_end(self, trainer, *_):
+        self.count += 1
+        self.sample += trainer.is_global_zero
+
+    def state_dict(self):
+        return {"pair": (self.total.clone(), time.perf_counter()), "count": self.count, "sample": self.sample}
+
+
+def test_a_callback_with_a_clock_is_saved_healed_and_its_weights_are_voted(saved, tmp_path):
+    def miscount(trainer):
+        corrupt(trainer)
+        trainer.callbacks[0].count = 99
+
+    run(lambda rank: fit(Timed(), After(3, 0, miscount), every_epoch(tmp_path), epochs=1), 3)
+    content = load(path := tmp_path / "3.ckpt")
+    state, clean = content["callbacks"]["Timed"], load(saved[0] / "clean/3.ckpt")["callbacks"]["Average"]
+    assert (state["pair"][0].equal(clean["total"]), state["count"], state["sample"].tolist()) == (True, 3, [3, 3])
+    assert content["draco"]["voted"] == {"entries": ["copy"], "tensors": [["callbacks", "Timed", "pair", 0]]}
+    assert main([str(path)]) == 0
+    wrong = with_voted_part(content, voted_part(content) | {"draco tensors": [torch.zeros(3, 16)]})
+    assert (wrong["callbacks"]["Timed"]["pair"][1], state["pair"][0].equal(clean["total"])) == (state["pair"][1], True)
+    torch.save(wrong, path)
+    assert main([str(path)]) == 1
+
+
+def test_rank_zero_cant_take_weights_out_of_the_vote_by_showing_none(tmp_path):
+    class Hiding(Average):
+        def on_save_checkpoint(self, trainer, module, checkpoint):
+            checkpoint["copy"] = None if trainer.is_global_zero else torch.ones(2)
+
+    run(lambda rank: fit(Hiding(), every_epoch(tmp_path), epochs=1), 3)
+    content = load(tmp_path / "3.ckpt")
+    assert (content["copy"].tolist(), content["draco"]["voted"]["entries"]) == ([1, 1], ["copy"])
 
 
 def test_verify_passes_the_file_and_a_link_to_it(checkpoint, capsys):
@@ -114,7 +164,7 @@ def test_verify_fails_a_file_that_was_changed(checkpoint, change, capsys):
 
 
 def test_verify_says_what_is_missing_or_broken(checkpoint, capsys):
-    receipts = checkpoint.parent / "draco-receipts" / "3.ckpt.d"
+    receipts = receipts_of(checkpoint)
     (receipts / "rank-1.json").write_text('{"version": Infinity}')
     assert main([str(checkpoint)]) == 0
     (receipts / "rank-2.json").unlink()
@@ -124,8 +174,59 @@ def test_verify_says_what_is_missing_or_broken(checkpoint, capsys):
     checkpoint.write_bytes(checkpoint.read_bytes()[:500])
     assert main([str(checkpoint), str(checkpoint.parent), "unknown://bucket/a.ckpt"]) == 1
     report = capsys.readouterr().err
-    for reason in ("1 of 1 receipts, and needs 2", "has no receipts", "doesn't load", "no file at", "not known"):
+    for reason in ("1 of 1 receipts, and needs 2", "has no receipts", "doesn't load", "is a folder", "not known"):
         assert reason in report
+
+
+DAMAGES = {
+    "a later version": lambda text: text.replace('"version": 2', '"version": 3'),
+    "no version": lambda text: text.replace('"version": 2', '"version": 0'),
+    "another's rank": lambda text: text.replace('"rank": 1', '"rank": 0'),
+    "a large quorum": lambda text: text.replace('"quorum": 2', '"quorum": 6'),
+    "another digest": lambda text: re.sub(r"\w{64}", 64 * "0", text),
+    "a number for a digest": lambda text: re.sub(r'"\w{64}"', "7", text),
+    "cut": lambda text: text[:30],
+    "empty": lambda text: "",
+    "a list": lambda text: "[]",
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGES)
+def test_one_damaged_receipt_fails_no_good_file(checkpoint, damage):
+    text = (receipt := receipts_of(checkpoint) / "rank-1.json").read_text()
+    assert DAMAGES[damage](text) != text
+    receipt.write_text(DAMAGES[damage](text))
+    assert main([str(checkpoint)]) == 0
+
+
+def test_a_digest_may_be_pasted_with_spaces_and_capitals_but_not_in_part(checkpoint, capsys):
+    digest = json.loads((receipts_of(checkpoint) / "rank-1.json").read_text())["digest"]
+    for pasted in (f" {digest}\r\n", digest.upper(), f"{digest[:32]}\n  {digest[32:]}", f"{digest}\u00a0"):
+        assert main([str(checkpoint), "--digest", pasted]) == 0
+    for pasted, reason in {
+        digest[:12]: "has 12 of 64 digits",
+        f"{digest[:4]}…": "has 4 of 64 digits",
+        "": "has 0 of 64 digits",
+        f"digest {digest}": "is no digest",
+    }.items():
+        assert main([str(checkpoint), "--digest", pasted]) == 1
+        assert re.fullmatch(f".*: can't check. .*{reason}.*\n", capsys.readouterr().err)
+
+
+def test_verify_tells_a_file_that_it_may_not_load_from_a_damaged_one(checkpoint, capsys):
+    torch.save(load(checkpoint) | {"hyper_parameters": {"share": Fraction(1, 3)}}, checkpoint)
+    whole = checkpoint.read_bytes()
+    for content, verdict in {
+        whole: "can't check. It holds `fractions.Fraction`",
+        whole.replace(b"Fraction", b"Fractiom"): "FAILED. It doesn't load: some of its bytes were changed",
+        whole[:-1]: "FAILED. It doesn't load: it is cut short",
+        whole[:2]: "FAILED. It doesn't load: it is cut short",
+        b"": "FAILED. It doesn't load: it is empty",
+        bytes(len(whole)): "FAILED. It doesn't load: it doesn't begin as",
+    }.items():
+        checkpoint.write_bytes(content)
+        assert main([str(checkpoint)]) == 1
+        assert verdict in capsys.readouterr().err
 
 
 def test_forged_receipts_fool_verify_but_not_the_digest_in_a_peers_log(saved, checkpoint):
@@ -134,7 +235,7 @@ def test_forged_receipts_fool_verify_but_not_the_digest_in_a_peers_log(saved, ch
     content = load(checkpoint)
     CHANGES["weight"](content)
     torch.save(content, checkpoint)
-    for path in checkpoint.parent.glob("draco-receipts/3.ckpt.d/*"):
+    for path in receipts_of(checkpoint).iterdir():
         path.write_text(json.dumps(json.loads(path.read_text()) | {"digest": digest_of(content)}))
     assert main([str(checkpoint)]) == 0
     assert main([str(checkpoint), "--digest", digest]) == 1
@@ -157,7 +258,7 @@ def test_a_failed_write_leaves_the_last_checkpoint_whole_and_raises_on_every_ran
         assert "No space left on device" in error
     assert load(tmp_path / "only.ckpt")["global_step"] == 3
     assert main([str(tmp_path / "only.ckpt")]) == 0
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["draco-receipts", "only.ckpt"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["only.ckpt"]
 
 
 def test_receipts_follow_their_files(tmp_path):
@@ -167,5 +268,5 @@ def test_receipts_follow_their_files(tmp_path):
 
     run(lambda rank: fit(ModelCheckpoint(tmp_path, save_last="link"), model=Saving(), code="cyclic"), 3)
     names = ["epoch=1-step=6.ckpt", "named-by-0.ckpt"]
-    assert sorted(path.stem for path in (tmp_path / "draco-receipts").iterdir()) == names
+    assert sorted(path.stem for path in receipts_of(tmp_path / "last.ckpt").parent.iterdir()) == names
     assert main([str(tmp_path / name) for name in (*names, "last.ckpt")]) == 0

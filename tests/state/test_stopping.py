@@ -6,13 +6,14 @@ import subprocess
 import sys
 from datetime import timedelta
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
 
 from lightning_draco import DracoStrategy
-from lightning_draco.state.receipts import main as verify
+from lightning_draco.cli.verify import main as verify
 from tests.ranks import errors, launch, run
 from tests.state import signalled
 from tests.state.signalled import Send
@@ -29,7 +30,13 @@ def unbroken():
     ("name", "victim", "options", "how"),
     [
         ("SIGKILL", 0, {}, "lost the connection"),
-        ("SIGSTOP", 2, {"timeout": timedelta(seconds=8)}, "heard nothing within the timeout of 0:00:08"),
+        pytest.param(
+            "SIGSTOP",
+            2,
+            {"timeout": timedelta(seconds=8)},
+            "heard nothing within the timeout of 0:00:08",
+            marks=pytest.mark.slow,
+        ),
         pytest.param("SIGKILL", 2, {"topology": "server"}, "lost the connection", marks=pytest.mark.slow),
     ],
 )
@@ -60,7 +67,7 @@ def test_sigterm_to_one_rank_stops_all_at_one_step_with_a_checkpoint(tmp_path, u
 
 
 def test_with_lightnings_own_handler_sigterm_to_one_rank_is_no_clean_stop(monkeypatch):
-    monkeypatch.setattr("lightning_draco.compat.signals.Signals.__init__", lambda *_, **__: None)
+    monkeypatch.setattr("lightning_draco.runtime.SignalHandlers", lambda *_: SimpleNamespace(act=lambda: None))
 
     def scenario(rank):
         fit(After(2, 1, Send("SIGTERM")), timeout=timedelta(seconds=8))
@@ -135,3 +142,11 @@ def test_sigterm_to_a_rank_of_a_script(tmp_path, start_method, victim):
     assert result.returncode == 0, result.stderr
     assert "Traceback" not in result.stderr
     assert_stopped_cleanly(tmp_path)
+
+
+@pytest.mark.slow
+def test_every_survivor_names_a_frozen_rank_and_not_the_lane_mate_that_waits_for_it():
+    outcomes = launch(lambda rank: fit(After(2, 3, Send("SIGSTOP")), timeout=timedelta(seconds=8)), 6, ignore=[3])
+    for outcome in outcomes[:3] + outcomes[4:]:
+        assert "waited for rank 3 " in outcome.error
+        assert "heard nothing within the timeout" in outcome.error

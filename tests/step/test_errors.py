@@ -30,6 +30,25 @@ class SeedsByRank(Classifier):
         return self.loss((nn.functional.dropout(batch[0]), batch[1]))
 
 
+class PreviewsBesideAFault(Classifier):
+    def training_step(self, batch, batch_idx):
+        if self.global_rank == 0:
+            torch.randperm(4)
+        return self.loss((nn.functional.dropout(batch[0]), batch[1])) * (2 if self.global_rank == 1 else 1)
+
+
+class SyncsOnRankZero(Classifier):
+    """The others are by then comparing the epoch's running total."""
+
+    def training_step(self, batch, batch_idx):
+        self.log("loss", loss := self.loss(batch), on_step=False, on_epoch=True, sync_dist=True)
+        return loss
+
+    def on_train_batch_end(self, *_):
+        if self.global_rank == 0:
+            self.all_gather(torch.ones(1))
+
+
 class DriftsByRank(Classifier):
     def on_train_batch_end(self, *_):
         self.net[0].bias.data += 0.01 * self.global_rank
@@ -101,7 +120,7 @@ def split_in_five(trainer):
 
 BATCH = ("differed first is the batch", "shard_index")
 ARITHMETIC = ("only the arithmetic differed", "clock")
-WEIGHTS = ("differed is the weights",)
+WEIGHTS = ("differed first is the weights",)
 OUT_OF_STEP = ("out of step", "ranks 0 (", "ranks 1 (", "gradient")
 # The case, the code, the number of ranks, and what every rank's error says.
 CASES = {
@@ -112,13 +131,15 @@ CASES = {
     "split_by_rank_cyclic": (loading(by_rank, use_distributed_sampler=False), "cyclic", 3, BATCH),
     "stream_split_by_rank": (loading(streamed_by_rank), "repetition", 3, BATCH),
     "seeded_by_rank": (Case(SeedsByRank), "repetition", 3, ("differed first is the random state",)),
+    "preview_and_a_fault": (Case(PreviewsBesideAFault), "repetition", 3, ("random state, on rank 0 (", "fork_rng")),
+    "rank_zero_syncs": (Case(SyncsOnRankZero), "repetition", 3, ("out of step", "all_gather")),
     "weights": (Case(DriftsByRank), "repetition", 3, WEIGHTS),
     "weights_cyclic": (Case(DriftsByRank), "cyclic", 3, WEIGHTS),
     "one_shard_syncs": (Case(SyncsOnOneShard), "repetition", 6, (*OUT_OF_STEP, "reduce")),
     "one_shard_stops": (Case(StopsOnOneShard), "repetition", 6, OUT_OF_STEP),
     "one_shard_ends_its_epoch": (Case(EndsEpochOnOneShard), "repetition", 6, OUT_OF_STEP),
-    "one_rank_raises": (Case(CrashesOnOneRank), "repetition", 6, ()),
-    "one_rank_stops_cyclic": (Case(StopsOnOneShard), "cyclic", 3, ()),
+    "one_rank_raises": (Case(CrashesOnOneRank), "repetition", 6, ("OSError: The disk is full.",)),
+    "one_rank_stops_cyclic": (Case(StopsOnOneShard), "cyclic", 3, ("out of step", "rank 1 (", "audit")),
     "raw_collective": (Case(AllReduces), "repetition", 3, ("called `torch.distributed` itself", "self.all_gather")),
     "sync_grads": (Case(GathersGradients), "repetition", 3, ("around the code",)),
     "sync_batchnorm": (Case(lambda: with_layer(lambda: nn.SyncBatchNorm(3))), "repetition", 3, ("past the vote",)),
@@ -128,6 +149,12 @@ CASES = {
     "empty_stream": (loading(one_sample), "repetition", 6, ("empty on the shards [1]",)),
     "sampler_for_other_shards": (loading(split_in_five), "repetition", 3, ("5 parts", "distributed_sampler_kwargs")),
 }
+
+REFUSED = {
+    *("sync_grads", "sync_batchnorm", "sharded_optimizer", "lazy_layer"),
+    *("too_few_samples", "empty_stream", "sampler_for_other_shards"),
+}
+OWN_ERRORS = {("one_rank_raises", 1): "OSError"}
 
 
 @pytest.fixture(scope="module")
@@ -141,7 +168,7 @@ def errors(request):
 
 @pytest.mark.parametrize("name", CASES)
 def test_every_rank_stops_with_the_reason(errors, name):
-    for error in errors[name]:
-        assert error
+    for rank, error in enumerate(errors[name]):
+        assert error.split(":")[0] == OWN_ERRORS.get((name, rank), "ValueError" if name in REFUSED else "DracoError")
         assert "within the timeout" not in error
         assert all(phrase in error for phrase in CASES[name][3]), error

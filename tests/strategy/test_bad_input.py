@@ -4,9 +4,10 @@ from datetime import timedelta
 import pytest
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.loops.fetchers import _DataFetcher
 
 from lightning_draco import Adversary, DracoError, DracoStrategy, FaultMonitor, PhaseTimer
-from tests.ranks import errors, launch
+from tests.ranks import errors, launch, run
 from tests.training import Classifier, loader, same_bits, train
 
 
@@ -89,3 +90,14 @@ def test_no_quorum_raises_on_every_rank_with_no_update():
     for outcome in outcomes:
         assert re.match(r"DracoError: No quorum .* step 0: ranks 1 \(.*\), 3 \(.*\), 5 \(", outcome.error)
     assert any("controls 2 ranks, more than `max_adversaries=1`" in text for text in outcomes[0].warnings)
+
+
+def test_a_set_up_that_fails_half_way_leaves_lightning_unpatched(monkeypatch):
+    def scenario(rank):
+        fetch = _DataFetcher.__next__
+        with pytest.raises(ZeroDivisionError):
+            train(max_adversaries=0)
+        return _DataFetcher.__next__ is fetch
+
+    monkeypatch.setattr("lightning_draco.compat.decisions.vote_on_resuming", lambda *_: 1 / 0)
+    assert run(scenario, 1) == [True]

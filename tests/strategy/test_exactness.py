@@ -6,11 +6,15 @@ import pytest
 import torch
 
 from lightning_draco import Adversary
-from lightning_draco.exchange.peer import PeerTopology
-from tests.ranks import run
-from tests.training import same_bits, train
+from lightning_draco.digest.payload import Claim
+from lightning_draco.protocol.tally import Agreed
+from lightning_draco.reducers.flat import FlatGradients
+from lightning_draco.state.auditor import Auditor
+from tests.ranks import errors, run
+from tests.training import Classifier, same_bits, train
 
 ATTACKS = ["reversed_gradient", "constant", "gaussian", "bit_flip", "nan", lambda own: own + torch.rand_like(own)]
+SAME = Claim(1, b"the same for any gradient".ljust(32))
 SHORT = {"max_epochs": 2, "limit_train_batches": 3}
 
 
@@ -18,7 +22,9 @@ def lies_told(adversary, steps, world_size):
     return Counter(rank for step in range(steps) for rank in adversary.liars(step, world_size))
 
 
-@pytest.mark.parametrize(("world_size", "s"), [(3, 1), (6, 1), (7, 1), (10, 2)])
+@pytest.mark.parametrize(
+    ("world_size", "s"), [(3, 1), (6, 1), *(pytest.param(*each, marks=pytest.mark.slow) for each in ((7, 1), (10, 2)))]
+)
 def test_every_attack_leaves_the_clean_bits_and_only_liars_are_named(world_size, s):
     fixed = [0, world_size - 1][:s]
     adversaries = [
@@ -54,33 +60,72 @@ def test_without_a_defence_the_attack_changes_the_model():
     assert not same_bits(*run(scenario, 2)[0])
 
 
-def skip_first_vote(self):
-    self._voter.forum.meet("gradient")
+def believe_lane_zero(monkeypatch):
+    """Turn off the vote on each lane's result, and the audits that would make up for it."""
+    monkeypatch.setattr("lightning_draco.protocol.lanes.tally", lambda votes, quorum: Agreed(next(iter(votes))))
+    for name in ("audit", "check"):
+        monkeypatch.setattr(Auditor, name, lambda self, **_: None)
 
 
-def test_without_the_first_vote_one_group_is_led_astray(monkeypatch):
+@pytest.mark.parametrize(("world_size", "liar"), [(3, 0), (6, 1)])
+def test_without_the_vote_a_wrong_gradient_leads_every_honest_rank_astray(monkeypatch, world_size, liar):
+    def scenario(rank):
+        clean = train(model=Classifier(), trainer=SHORT)
+        believe_lane_zero(monkeypatch)
+        unattacked = train(model=Classifier(), trainer=SHORT)
+        return clean.state, unattacked.state, train(Adversary(ranks=[liar]), model=Classifier(), trainer=SHORT).state
+
+    for clean, unattacked, attacked in run(scenario, world_size):
+        assert same_bits(unattacked, clean)
+        assert not same_bits(attacked, clean)
+
+
+def test_without_the_vote_a_wrong_sum_reaches_every_honest_rank(monkeypatch):
     def scenario(rank):
         clean = train(trainer=SHORT)
-        monkeypatch.setattr(PeerTopology, "_vote_on_gradient", skip_first_vote)
-        monkeypatch.setattr("lightning_draco.state.auditor.Auditor._adopt", lambda self, label, value, groups: value)
-        return clean.state, train(Adversary(ranks=[0]), trainer=SHORT).state
+        believe_lane_zero(monkeypatch)
+        monkeypatch.setattr("lightning_draco.callbacks.sabotage.Sabotage._can_be_outvoted", lambda self, key: False)
+        last_step = Adversary(ranks=[1], target="protocol", start_step=clean.steps - 1)
+        return clean.state, train(last_step, trainer=SHORT).state
 
-    assert not same_bits(*run(scenario, 3)[0])
+    assert not any(same_bits(*states) for states in run(scenario, 6))
 
 
-def test_without_the_first_vote_two_groups_name_nobody(monkeypatch):
-    monkeypatch.setattr(PeerTopology, "_vote_on_gradient", skip_first_vote)
+def test_without_the_checksums_two_groups_name_nobody(monkeypatch):
+    monkeypatch.setattr("lightning_draco.reducers.peer.checksum", lambda tensor: SAME)
     result = run(lambda rank: train(Adversary(ranks=[1]), trainer=SHORT), 6)[0]
     assert not result.counts
     assert result.lane_counts == {0: result.steps}
 
 
-def test_without_the_second_vote_a_protocol_attack_reaches_an_honest_rank(monkeypatch):
-    def scenario(rank):
-        clean = train(trainer=SHORT)
-        monkeypatch.setattr(PeerTopology, "_vote_on_sum", lambda self, has_sum: None)
-        monkeypatch.setattr("lightning_draco.state.auditor.Auditor._adopt", lambda self, label, value, groups: value)
-        last_step = Adversary(ranks=[1], target="protocol", start_step=clean.steps - 1)
-        return clean.state, train(last_step, trainer=SHORT).state
+def test_with_one_shard_only_an_outvoted_rank_copies_the_gradient_back(monkeypatch):
+    """So the attacks above meet the same shortcut as a clean run."""
+    copies, unpack = [], FlatGradients.unpack
+    monkeypatch.setattr(FlatGradients, "unpack", lambda self: (copies.append(1), unpack(self)))
+    assert [bool(count) for count in run(lambda rank: (train(Adversary(ranks=[1])), len(copies))[1], 3)] == [0, 1, 0]
 
-    assert not same_bits(*run(scenario, 6)[0])
+
+# Ranks 0 and 4 of nine are in different groups and in different lanes.
+TWO_LIARS = [0, 4]
+
+
+def test_two_liars_in_different_groups_and_lanes_are_survived_the_slow_way():
+    pairs = [("reversed_gradient",) * 2, ("nan",) * 2, ("constant",) * 2, ("bit_flip", "nan")]
+    cases = [[Adversary(attack, ranks=[liar]) for attack, liar in zip(pair, TWO_LIARS, strict=True)] for pair in pairs]
+    results = run(lambda rank: [train(*liars, trainer=SHORT) for liars in [[], *cases]], 9)
+    clean, *attacked = results[0]
+    assert all(same_bits(result.state, clean.state) for of_rank in results for result in of_rank)
+    for result in attacked:
+        assert (result.counts, result.lane_counts) == (dict.fromkeys(TWO_LIARS, result.steps), {})
+
+
+def test_without_the_slow_way_they_stop_the_job(monkeypatch):
+    monkeypatch.setattr("lightning_draco.reducers.peer._Sum.repair", lambda self, key: self._flat.pack())
+    for error in errors(lambda rank: train(Adversary(ranks=TWO_LIARS), trainer=SHORT), 9):
+        assert "no 2 lanes got the same result" in error
+
+
+def test_without_the_checksums_two_lanes_of_nan_outvote_the_right_one(monkeypatch):
+    monkeypatch.setattr("lightning_draco.reducers.peer.checksum", lambda tensor: SAME)
+    for result in run(lambda rank: train(Adversary("nan", ranks=TWO_LIARS), trainer=SHORT), 9):
+        assert result.state["net.0.weight"].isnan().all()

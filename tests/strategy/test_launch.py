@@ -26,8 +26,8 @@ def clean_state():
 @pytest.mark.parametrize(
     ("namespace", "start_method"),
     [
-        ("pytorch_lightning", "popen"),
-        ("lightning.pytorch", "spawn"),
+        pytest.param("pytorch_lightning", "popen", marks=pytest.mark.slow),
+        pytest.param("lightning.pytorch", "spawn", marks=pytest.mark.slow),
         ("lightning.pytorch", "fork"),
         pytest.param("lightning.pytorch", "popen", marks=pytest.mark.slow),
         pytest.param("pytorch_lightning", "spawn", marks=pytest.mark.slow),

@@ -8,6 +8,7 @@ from lightning_draco import Adversary
 from tests.ranks import errors, run
 from tests.strategy.test_exactness import lies_told
 from tests.training import Classifier, distance, loader, same_bits, train, train_ddp
+from tests.wire import runtime_of
 
 PAPER_ATTACKS = ("reversed_gradient", "constant")
 
@@ -40,6 +41,7 @@ def test_the_cyclic_code_ends_where_ddp_does(world_size, s):
         assert result.counts == told if index < len(PAPER_ATTACKS) else set(result.counts) <= set(told)
 
 
+@pytest.mark.slow
 def test_the_repetition_code_gives_the_clean_bits_on_both_topologies():
     adversaries = [
         Adversary("constant"),
@@ -66,12 +68,12 @@ class Recorder(pl.Callback):
     """Keeps this rank's own first gradient, and what the strategy made of it."""
 
     def on_train_start(self, trainer, pl_module):
-        trainer.strategy._probes.meddlers.append(self.record)
+        runtime_of(trainer).patches.wrap(runtime_of(trainer).reducer, "submit", self.record)
 
-    def record(self, point, value, peer):
-        if point == "gradient":
-            self.sent = value.clone()
-        return value
+    def record(self, submit, parameters):
+        message = submit(parameters)
+        self.sent = message.clone()
+        return message
 
     def on_after_backward(self, trainer, pl_module):
         self.applied = torch.cat([parameter.grad.flatten() for parameter in pl_module.parameters()])

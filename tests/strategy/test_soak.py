@@ -1,14 +1,20 @@
+import os
 import random
+from dataclasses import replace
 
 import psutil
 import pytest
 import pytorch_lightning as pl
 
 from lightning_draco import Adversary
+from lightning_draco.compat.patches import Patches
 from tests.ranks import run
 from tests.training import Classifier, loader, same_bits, train
+from tests.wire import runtime_of
 
-STEPS, SPELL, RANKS = 4000, 50, 9
+# The same eighty spells, shorter by default. `DRACO_TEST_SOAK_STEPS=4000` is the full run.
+STEPS = int(os.environ.get("DRACO_TEST_SOAK_STEPS", 800))
+SPELL, RANKS = STEPS // 80, 9
 
 
 class Logging(Classifier):
@@ -27,9 +33,7 @@ class Watch(pl.Callback):
         self.faults, self.memory = set(), {}
 
     def on_train_start(self, trainer, pl_module):
-        trainer.strategy._probes.listeners.append(
-            lambda fault: self.faults.add(fault._replace(step=fault.step // SPELL))
-        )
+        runtime_of(trainer).faults.add_listener(lambda fault: self.faults.add(fault._replace(step=fault.step // SPELL)))
 
     def on_train_batch_end(self, trainer, *args):
         if trainer.global_step in (STEPS // 4, STEPS):
@@ -54,13 +58,16 @@ class Director(pl.Callback):
     """Keeps the current spell's adversary at work, so that a step needn't call all eighty."""
 
     def __init__(self, spells):
-        self.spells = spells
+        self.spells, self.patches = spells, Patches()
 
     def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
         adversary = self.spells[trainer.global_step // SPELL][1]
         if trainer.global_step % SPELL == 0:
-            trainer.strategy._probes.meddlers.clear()
+            self.patches.undo()
+            runtime = runtime_of(trainer)
+            trainer.strategy._current_runtime = replace(runtime, patches=self.patches)
             adversary.setup(trainer, pl_module, "fit")
+            trainer.strategy._current_runtime = runtime
         adversary.on_train_batch_start(trainer, pl_module, batch, batch_idx)
 
 

@@ -8,7 +8,7 @@ import torch
 import torchmetrics
 
 from lightning_draco import Adversary, DracoError, DracoStrategy, FaultMonitor
-from lightning_draco.exchange import values
+from lightning_draco.protocol import values
 from tests.ranks import errors, launch, run
 from tests.training import Classifier, loader, make_trainer
 

@@ -99,7 +99,7 @@ def test_the_cyclic_code_warns_that_its_metrics_are_not_voted():
     assert any("one faulty rank can steer a plateau scheduler" in warning for warning in outcome.warnings)
 
 
-def test_the_best_checkpoint_loads_on_shards_that_gave_it_another_name():
+def test_the_best_checkpoint_has_one_name_though_the_shards_score_it_differently():
     def scenario(rank):
         best, model = ModelCheckpoint("best", "{loss}", monitor="loss"), Monitored(synced=False)
         trainer = make_trainer(DracoStrategy(0), callbacks=best, enable_checkpointing=True, max_epochs=4)
@@ -109,7 +109,7 @@ def test_the_best_checkpoint_loads_on_shards_that_gave_it_another_name():
         return name, state_of(model), torch.load(next(Path("best").glob("*.ckpt")))["state_dict"]
 
     results = run(scenario, 2)
-    assert results[0][0] != results[1][0]
+    assert results[0][0] == results[1][0]
     assert all(same_bits(state, saved) for _, state, saved in results)
 
 

@@ -7,9 +7,9 @@ import pytest
 import torch
 
 from lightning_draco import DracoStrategy
-from lightning_draco.exchange import values
-from lightning_draco.exchange.payload import Payload
-from lightning_draco.state.receipts import main
+from lightning_draco.cli.verify import main
+from lightning_draco.digest.payload import Payload
+from lightning_draco.protocol import codec, values
 from tests.ranks import errors, launch, run
 from tests.training import Classifier, loader, make_trainer
 from tests.values.test_collectives import inside_fit
@@ -39,18 +39,45 @@ def test_under_ddp_the_pickle_creates_its_marker(tmp_path):
     assert (tmp_path / "marker").exists()
 
 
-@pytest.mark.parametrize("options", [{}, {"vote": "median"}])
-def test_a_pickle_in_place_of_a_voted_value_is_outvoted(tmp_path, options):
+def reduce_with_pickles_from(liars, marker, **options):
     def body(module, strategy):
         honest = values._encode
-        if strategy.global_rank == 1:
-            send_pickles(tmp_path / "marker")
-        total = strategy.reduce(torch.tensor(2.0)).item()
+        if strategy.global_rank in liars:
+            send_pickles(marker)
+        # The median vote reads values only if no two are the same.
+        total = strategy.reduce(torch.tensor(1.5 if options and strategy.is_global_zero else 2.0)).item()
         values._encode = honest
         return total
 
-    assert run(lambda rank: inside_fit(body, **options)[0], 3) == [2.0] * 3
+    return lambda rank: inside_fit(body, **options)
+
+
+def test_the_exact_vote_outvotes_a_pickle_and_names_its_sender(tmp_path):
+    for total, counts in run(reduce_with_pickles_from([1], tmp_path / "marker"), 3):
+        assert (total, list(counts)) == (2.0, [1])
+
+
+def test_the_median_vote_reads_a_pickle_and_drops_it(tmp_path):
+    assert [total for total, _ in run(reduce_with_pickles_from([1], tmp_path / "marker", vote="median"), 3)] == [2] * 3
     assert not (tmp_path / "marker").exists()
+
+
+def test_a_pickle_that_wins_the_exact_vote_is_refused(tmp_path):
+    """Only a winner is ever decoded, so it takes more liars than allowed to get that far."""
+    for error in errors(reduce_with_pickles_from([1, 2], tmp_path / "marker"), 3):
+        assert "A message from another rank is malformed" in error
+    assert not (tmp_path / "marker").exists()
+
+
+@pytest.mark.parametrize(("liars", "options"), [([1], {"vote": "median"}), ([1, 2], {})])
+def test_with_a_decoder_that_unpickles_both_would_create_the_marker(tmp_path, monkeypatch, liars, options):
+    def lenient(data, opaque=None, decode=codec.decode):
+        raw = data.numpy().tobytes()
+        return pickle.loads(raw) if raw.startswith(pickle.PROTO) else decode(data, opaque)
+
+    monkeypatch.setattr(codec, "decode", lenient)
+    launch(reduce_with_pickles_from(liars, tmp_path / "marker", **options), 3)
+    assert (tmp_path / "marker").exists()
 
 
 def test_a_pickle_in_place_of_a_broadcast_is_refused(tmp_path):

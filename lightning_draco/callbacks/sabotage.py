@@ -1,0 +1,179 @@
+"""Where an attack gets in. It wraps the gradient, the lane's sum or the links, and the code underneath can't tell."""
+
+import random
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_draco.data.seeding import derive_seed
+from lightning_draco.digest.payload import Claim, Payload, as_tensor, view_of
+from lightning_draco.protocol.keys import Key
+from lightning_draco.protocol.messages import MAX_STATE_BYTES, Ballot
+from lightning_draco.protocol.peer import UNANIMOUS, own_word
+from lightning_draco.runtime import Runtime
+from lightning_draco.transport.frames import Frame, Kind
+from lightning_draco.transport.transport import Loan
+
+# Given what the attack sees and a vector like the one to send, makes the lie.
+Attack = Callable[[Tensor, Tensor], Tensor]
+
+
+def is_attackable(value: object) -> bool:
+    """Whether an attack has anything to change in ``value``."""
+    return isinstance(value, Tensor) and value.is_floating_point() and not value.is_sparse and value.numel() > 0
+
+
+def corrupted(attack: Attack, value: Tensor) -> Tensor:
+    """What a lone liar makes of ``value``."""
+    flat = value.detach().flatten()
+    return attack(flat.clone(), flat).view(value.shape)
+
+
+class Sabotage:
+    """Installs one adversary's attack on this rank, until the run's teardown.
+
+    Args:
+        runtime: What to wrap.
+        liars: Gives the ranks that lie now.
+        attack: Makes a lie.
+        seed: Decides which story a peer is told.
+    """
+
+    def __init__(self, runtime: Runtime, *, liars: Callable[[], Sequence[int]], attack: Attack, seed: int) -> None:
+        self._runtime = runtime
+        self._wrap = runtime.patches.wrap
+        self._rank = runtime.roster.rank
+        self._liars = liars
+        self._attack = attack
+        self._seed = seed
+        self._told = 0
+        self._has_replicas = runtime.settings.num_lanes > 1
+        self._is_peer = runtime.settings.server_reason is None
+
+    def corrupt_gradients(self) -> None:
+        """Attack the rank's message."""
+        self._replace_message(lambda own: corrupted(self._attack, own) if self._lies() else None)
+
+    def collude(self) -> None:
+        """Have the honest ranks show their messages to the first liar, which tells the other liars what to send."""
+        self._replace_message(self._collude)
+
+    def corrupt_metrics(self) -> None:
+        """Attack what the rank syncs."""
+
+        def gather(original: Callable[..., Any], purpose: str, value: Any) -> Any:
+            # Without replicas, a false count or flag would only put the ranks out of step.
+            if self._lies() and isinstance(value, bool) and self._has_replicas:
+                value = not value
+            elif self._lies() and is_attackable(value):
+                value = corrupted(self._attack, value)
+            return original(purpose, value)
+
+        self._wrap(self._runtime.values, "gather", gather)
+
+    def corrupt_protocol(self) -> None:
+        """Forge ballots, and attack what the rank adds to its lane's sum or hands over in a repair."""
+        transport, flat = self._runtime.transport, self._runtime.reducer.flat
+
+        def add(original: Callable[..., None], key: Key, buffer: Tensor) -> None:
+            if self._lies():
+                flat.values.copy_(corrupted(self._attack, flat.values))
+            original(key, buffer)
+
+        if self._runtime.lane is not None and self._runtime.layout.num_shards > 1:
+            self._wrap(self._runtime.lane, "sum", add)
+        self._wrap(transport.links, "send", lambda send, peer, frame: send(peer, self._forge(frame)))
+        self._wrap(transport, "lending", self._lend_lies)
+
+    def _lies(self) -> bool:
+        return self._rank in self._liars()
+
+    def _can_be_outvoted(self, key: Key) -> bool:
+        """Any other lie would just stop the job."""
+        is_trusted = own_word(self._rank) in key.part or (self._rank == 0 and not self._is_peer)
+        is_own_word = key.purpose == f"broadcast from rank {self._rank}" and not self._is_peer
+        is_covered = (self._has_replicas and key.purpose != "collusion") or key.purpose.startswith("gradient")
+        return (
+            self._runtime.settings.defends and is_covered and not (is_trusted or is_own_word or UNANIMOUS in key.part)
+        )
+
+    def _replace_message(self, make_lie: Callable[[Tensor], Tensor | None]) -> None:
+        reducer = self._runtime.reducer
+
+        def submit(original: Callable[..., Tensor], parameters: Sequence[Tensor]) -> Tensor:
+            message = original(parameters)
+            if (lie := make_lie(message)) is not None:
+                message.copy_(lie)
+                if len(reducer.shards) == 1:  # the message is the gradient itself, so that is wrong too
+                    reducer.flat.unpack()
+            return message
+
+        self._wrap(reducer, "submit", submit)
+
+    def _forge(self, data: bytes) -> bytes:
+        """Tell each peer another story than the last."""
+        frame = Frame.unpack(data)
+        if frame is None or frame.kind is not Kind.MESSAGE or not self._lies():
+            return data
+        key, ballot = Key.unpack(frame.key), Ballot.unpack(frame.body)
+        if ballot is None or not self._can_be_outvoted(key):
+            return data
+        dice = random.Random(derive_seed(self._seed, *key[1:], self._rank))
+        stale = frame._replace(key=key._replace(step=key.step - 1).pack())
+
+        def claiming(change: Callable[[Claim], Claim]) -> Frame:
+            return frame._replace(body=replace(ballot, own=change(ballot.own), result=change(ballot.result)).pack())
+
+        first, self._told = dice.randrange(3), self._told + 1
+        false = claiming(lambda claim: claim._replace(digest=dice.randbytes(32)))
+        huge = claiming(lambda claim: claim._replace(length=1 << 62))
+        return (false, stale, huge)[(first + self._told) % 3].pack()
+
+    def _lend_lies(self, lending: Callable[..., Any], key: bytes, loan: Loan) -> AbstractContextManager[None]:
+        if self._lies() and self._has_replicas and self._can_be_outvoted(Key.unpack(key)):
+            lies = {name: self._corrupt_bytes(as_tensor(source())) for name, source in loan.items()}
+            loan = {name: partial(view_of, lie) for name, lie in lies.items()}
+        return lending(key, loan)
+
+    def _corrupt_bytes(self, data: Tensor) -> Tensor:
+        words = data[: len(data) // 4 * 4].clone().view(torch.float32)
+        if not len(words):
+            return ~data
+        return torch.cat([corrupted(self._attack, words).view(torch.uint8), data[4 * len(words) :]])
+
+    def _collude(self, own: Tensor) -> Tensor | None:
+        liars, size = self._liars(), self._runtime.layout.world_size
+        if not liars:
+            return None
+        honest, first = [rank for rank in range(size) if rank not in liars], liars[0]
+        key, lie = self._runtime.keys.next("collusion"), None
+        if self._rank in honest:
+            self._hand_over(key.then("shown"), own, [first])
+        elif self._rank == first:
+            lie = self._attack(torch.stack(list(self._take(key.then("shown"), own, honest))), own)
+            self._hand_over(key.then("told"), lie, liars[1:])
+        else:
+            (lie,) = self._take(key.then("told"), own, [first])
+        return lie
+
+    def _hand_over(self, key: Key, vector: Tensor, peers: Sequence[int]) -> None:
+        agreement, payload = self._runtime.agreement, Payload([vector])
+        with agreement.lending(key, [payload]):
+            agreement.ask(key, [], payload.claim.pack())
+            agreement.ask(key.then("done"), peers)
+
+    def _take(self, key: Key, like: Tensor, peers: Sequence[int]) -> Iterator[Tensor]:
+        agreement = self._runtime.agreement
+        claims = {peer: Claim.unpack(note) for peer, note in agreement.ask(key, peers).items()}
+        round_ = agreement.round_of(key, claims)
+        for peer in peers:
+            vector = torch.full_like(like, torch.nan, device="cpu")
+            if peer in claims:
+                round_.fetch(claims[peer], MAX_STATE_BYTES, into=view_of(vector), holders=[peer])
+            yield vector
+        agreement.ask(key.then("done"), [])

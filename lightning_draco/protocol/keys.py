@@ -1,0 +1,89 @@
+"""Names each exchange by its place in the run, so that a message can never count in another."""
+
+import struct
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
+
+MAX_KEY_BYTES = 160
+
+_PLACE = struct.Struct("<IqqI")
+_PURPOSE_BYTES = 96
+_REMEMBERED_PLACES = 256
+
+
+class Key(NamedTuple):
+    """Honest ranks that are in step make the same one.
+
+    Attributes:
+        run: Tells apart the Trainers' runs that share the links.
+        epoch: The Trainer's.
+        step: The optimizer step.
+        number: Counts the exchanges within that step.
+        purpose: What the exchange is for, in words.
+        part: Names a further round that not all ranks may take, and that therefore has no number of its own.
+    """
+
+    run: int
+    epoch: int
+    step: int
+    number: int
+    purpose: str
+    part: str = ""
+
+    def then(self, part: str) -> "Key":
+        """The key of a further round."""
+        return self._replace(part=f"{self.part}/{part}")
+
+    def pack(self) -> bytes:
+        """Return at most ``MAX_KEY_BYTES`` bytes."""
+        return _PLACE.pack(*self[:4]) + self.part.encode() + b"\0" + self.purpose.encode()[:_PURPOSE_BYTES]
+
+    @classmethod
+    def unpack(cls, data: bytes) -> "Key":
+        """Read a key in order to show it. Any bytes will do, since they may be a liar's."""
+        run, epoch, step, number = _PLACE.unpack(data[: _PLACE.size].ljust(_PLACE.size, b"\0"))
+        part, _, purpose = data[_PLACE.size :].decode(errors="replace").partition("\0")
+        return cls(run, epoch, step, number, printable(purpose), printable(part))
+
+    def __str__(self) -> str:
+        return f"'{self.purpose}' at epoch {self.epoch}, step {self.step}"
+
+
+def printable(text: str) -> str:
+    """Make another rank's text harmless in a terminal or a log."""
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
+class Keys:
+    """Issues the keys of one run.
+
+    Args:
+        run: The run's number.
+        place: Gives the epoch and the step.
+
+    Attributes:
+        latest: The last key issued.
+    """
+
+    def __init__(self, run: int, place: Callable[[], tuple[int, int]]) -> None:
+        self.latest = Key(run, 0, 0, 0, "start")
+        self._place = place
+        # A run may come back to a place, as after the learning-rate finder.
+        self._counts: dict[tuple[int, int], int] = {}
+        self._notes: Counter[str] = Counter()
+
+    def next(self, purpose: str) -> Key:
+        """The key of an exchange that all ranks take part in."""
+        place = self._place()
+        self._counts[place] = number = self._counts.pop(place, 0) + 1
+        if len(self._counts) > _REMEMBERED_PLACES:
+            del self._counts[next(iter(self._counts))]
+        self.latest = Key(self.latest.run, *place, number, purpose)
+        self._notes.clear()
+        return self.latest
+
+    def next_note(self, part: str) -> Key:
+        """The key of a round of notes, of which there may be several between two exchanges."""
+        self._notes[part] += 1
+        return self.latest.then(f"{part} {self._notes[part]}")

@@ -1,0 +1,224 @@
+"""Every collective on the peer topology is the same two moves: do it in the lane, then vote on the result."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from lightning_draco.digest.payload import NOTHING, Claim, Payload
+from lightning_draco.errors import DracoError
+from lightning_draco.protocol.agreement import Agreement
+from lightning_draco.protocol.faults import FaultLog
+from lightning_draco.protocol.keys import MAX_KEY_BYTES, Key
+from lightning_draco.protocol.layout import Layout
+from lightning_draco.protocol.messages import (
+    MAX_OWN_TESTIMONY,
+    MAX_VALUE_BYTES,
+    NO_CONTEXT,
+    Ballot,
+    FaultKind,
+    all_signals,
+    inline,
+    pack_header,
+    unpack_header,
+)
+from lightning_draco.protocol.roster import Roster
+from lightning_draco.protocol.round import Round
+from lightning_draco.protocol.signals import Signals
+from lightning_draco.protocol.tally import Agreed, Disputed, tally
+from lightning_draco.timing import Phases
+
+_OUT_OF_STEP = b"out of step".ljust(len(NO_CONTEXT))
+
+
+class Lane(Protocol):
+    """The collectives of one complete data-parallel job. Nothing that comes out of them is trusted before a vote."""
+
+    def gather(self, key: Key, own: memoryview, lengths: Sequence[int]) -> list[memoryview]:
+        """Return each shard's bytes. All ranks of the lane pass the same ``lengths``."""
+
+    def broadcast(self, key: Key, data: memoryview, shard: int) -> None:
+        """Overwrite ``data`` with that of ``shard``."""
+
+    def sum(self, key: Key, buffer: Tensor) -> None:
+        """Replace ``buffer`` with its sum over the shards, to the same bits in every lane."""
+
+
+class SoloLane:
+    """The lane of a job with one shard."""
+
+    def gather(self, key: Key, own: memoryview, lengths: Sequence[int]) -> list[memoryview]:
+        """Return the one shard's bytes."""
+        return [own]
+
+    def broadcast(self, key: Key, data: memoryview, shard: int) -> None:
+        """Leave ``data`` as it is."""
+
+    def sum(self, key: Key, buffer: Tensor) -> None:
+        """Leave ``buffer`` as it is."""
+
+
+class Combined(NamedTuple):
+    """What came out of a lane. Two lanes agree only if their ``context`` does too."""
+
+    payload: Payload
+    context: bytes = NO_CONTEXT
+
+
+class Operation(ABC):
+    """One rank's part in one collective."""
+
+    @abstractmethod
+    def contribute(self) -> Ballot:
+        """Say what this rank puts in."""
+
+    @abstractmethod
+    def combine(self, key: Key, lane: Lane, headers: Sequence[Ballot]) -> Combined | None:
+        """Run the collective, given what each shard puts in. Return ``None`` if a lane-mate has spoiled it.
+
+        Which of the lane's calls are made must follow from ``headers`` and earlier calls alone, or they wouldn't match.
+        """
+
+    @abstractmethod
+    def receive(self, round_: Round, claim: Claim, combined: Payload | None) -> Payload:
+        """Get the agreed result, given what this rank's lane made."""
+
+    @abstractmethod
+    def repair(self, key: Key) -> Disputed | None:
+        """The slow way: vote on what this rank's group put in, and take that for the next attempt."""
+
+
+class Outcome(NamedTuple):
+    """An agreed result, and the members of this rank's group that put in something wrong."""
+
+    payload: Payload
+    suspects: Sequence[int]
+
+
+class LaneVote:
+    """Runs operations. A clean one costs a header in the lane, its own collective, and a ballot to each replica.
+
+    ``s`` faulty ranks spoil at most ``s`` lanes, and each group has a member in each of the other ``s + 1``.
+
+    Args:
+        lane: This rank's lane. A spare has none, unless there is only one shard.
+    """
+
+    def __init__(
+        self,
+        agreement: Agreement,
+        lane: Lane | None,
+        layout: Layout,
+        faults: FaultLog,
+        signals: Signals,
+        roster: Roster,
+        phases: Phases,
+    ) -> None:
+        self._agreement = agreement
+        self._lane = lane
+        self._layout = layout
+        self._group = layout.group_of(roster.rank)
+        self._faults = faults
+        self._signals = signals
+        self._roster = roster
+        self._phase = phases
+
+    def run(self, key: Key, operation: Operation, blame: FaultKind | None) -> Outcome | Disputed:
+        """Return the result that a quorum of lanes got.
+
+        More than ``s`` faulty ranks can spoil too many lanes and still be a minority in each group. Then every group
+        repairs what it puts in, and the lanes try again.
+
+        Raises:
+            DracoError: If the ranks are out of step, or one is gone.
+        """
+        payload, suspects = self._attempt(key, operation, blame)
+        if payload is None:
+            if (dispute := operation.repair(key.then("own"))) is not None:
+                return dispute
+            payload, _ = self._attempt(key.then("again"), operation, blame)
+        if payload is None:
+            return Disputed(
+                f"No quorum in {key}: the replicas of each shard agree, but no {self._group.quorum} lanes got the same"
+                " result from that."
+            )
+        return Outcome(payload, suspects)
+
+    def _attempt(self, key: Key, operation: Operation, blame: FaultKind | None) -> tuple[Payload | None, list[int]]:
+        with self._phase("encode"):
+            own = operation.contribute()
+        combined, ballot = self._in_lane(key, operation, own)
+        held = [] if combined is None else [combined.payload]
+        with self._agreement.vote(key, self._group, ballot, held) as round_:
+            with self._phase("decode"):
+                voters = [round_.ballots[rank] for rank in self._group.voters if rank in round_.ballots]
+                self._signals.hear(all_signals(round_.ballots.values()))
+                # What went through a lane has one vote for the lane.
+                self._faults.hear((each.testimony for each in voters), self._group.quorum, key.step)
+                agreed = tally(map(_vote_of, voters), self._group.quorum)
+                suspects = self._name_culprits(round_, agreed, blame)
+            if isinstance(agreed, Disputed):
+                return None, suspects
+            claim, context = agreed.value
+            if context == _OUT_OF_STEP:
+                raise self._out_of_step(round_.obtain(claim, held[0] if held else None, MAX_VALUE_BYTES))
+            return operation.receive(round_, claim, held[0] if held else None), suspects
+
+    def _in_lane(self, key: Key, operation: Operation, own: Ballot) -> tuple[Combined | None, Ballot]:
+        """Do the collective, and make the ballot about it. Headers come first, as mismatched calls abort or hang."""
+        own = replace(own, signals=self._signals.to_tell(), testimony=self._faults.take_testimony()[:MAX_OWN_TESTIMONY])
+        if self._lane is None:
+            return None, Ballot(own.own, signals=own.signals)
+        header = pack_header(key.pack(), own)
+        with self._phase("communicate"):
+            table = self._lane.gather(key, memoryview(header), [len(header)] * self._layout.num_shards)
+        with self._phase("decode"):
+            keys, ballots = zip(*(unpack_header(bytes(row)) for row in table), strict=True)
+            headers = [ballot for ballot in ballots if ballot is not None]
+        combined: Combined | None = None
+        if len(set(keys)) > 1:
+            padded = [bytes([len(each)]) + each.ljust(MAX_KEY_BYTES)[:MAX_KEY_BYTES] for each in keys]
+            combined = Combined(Payload(padded), _OUT_OF_STEP)
+        elif len(headers) == len(ballots):
+            combined = operation.combine(key, self._lane, headers)
+        testimony = tuple(dict.fromkeys(fault for each in (own, *headers) for fault in each.testimony))
+        ballot = Ballot(own.own, signals=all_signals((own, *headers)), testimony=testimony)
+        if combined is None:
+            return None, ballot
+        with self._phase("encode"):
+            payload, context = combined
+            return combined, replace(ballot, result=payload.claim, context=context, result_bytes=inline(payload))
+
+    def _name_culprits(
+        self,
+        round_: Round,
+        agreed: Agreed[tuple[Claim, bytes]] | Disputed,
+        blame: FaultKind | None,
+    ) -> list[int]:
+        result = agreed.value if isinstance(agreed, Agreed) else None
+        if blame is None or (result is not None and result[1] == _OUT_OF_STEP):
+            return []
+        own, suspects = round_.tally_own(self._group), []
+        if isinstance(own, Agreed):
+            suspects = round_.dissenters(self._group.members, own.value)
+            self._agreement.blame(round_.key, suspects, blame)
+        for lane, rank in enumerate(self._group.voters):
+            if result is None or rank in suspects or rank not in round_.ballots:
+                continue
+            # A wrong result may be the work of any rank in the lane, so it is held against the lane.
+            if _vote_of(round_.ballots[rank]) != result:
+                is_alone = self._layout.num_shards == 1
+                self._agreement.blame(round_.key, [rank if is_alone else lane], "protocol" if is_alone else "lane")
+        return suspects
+
+    def _out_of_step(self, table: Payload) -> DracoError:
+        data, size = bytes(table.view), 1 + MAX_KEY_BYTES
+        rows = (data[start : start + size] for start in range(0, len(data), size))
+        keys = zip(self._layout.groups, (Key.unpack(row[1 : 1 + row[0]]) for row in rows), strict=False)
+        return DracoError(self._roster.out_of_step({rank: key for group, key in keys for rank in group.members}))
+
+
+def _vote_of(ballot: Ballot) -> tuple[Claim, bytes] | None:
+    return None if ballot.result == NOTHING else (ballot.result, ballot.context)

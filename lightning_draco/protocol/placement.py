@@ -1,0 +1,38 @@
+"""Chooses what counts as one fault, a rank or a host, and lays the ranks out for that."""
+
+import warnings
+from collections.abc import Sequence
+
+from lightning_draco.protocol.layout import Layout, lay_out_hosts, lay_out_ranks
+from lightning_draco.settings import Settings
+
+
+def choose_layout(settings: Settings, nodes: Sequence[int], hosts: Sequence[str], *, warn: bool) -> tuple[Layout, str]:
+    """Return the layout, and whether ``max_adversaries`` counts each "host" or each "rank"."""
+    by_rank = lay_out_ranks(len(nodes), settings.num_lanes, settings.quorum)
+    names = list(dict(zip(nodes, hosts, strict=True)).values())
+    if settings.fault_domain == "rank" or settings.max_adversaries == 0:
+        return by_rank, "rank"
+    if len(names) < 2 * settings.max_adversaries + 1:
+        obstacle = (
+            f"`max_adversaries={settings.max_adversaries}` needs {2 * settings.max_adversaries + 1} hosts to outvote"
+            f" a whole host, but the job has {len(names)} ({', '.join(names)}). Add nodes"
+        )
+    elif len(names) == len(nodes):
+        return by_rank, "host"
+    elif settings.code != "repetition" or settings.aggregator != "mean":
+        obstacle = (
+            "a host with several ranks sends several wrong messages, which only the repetition code with the mean"
+            " counts as one. Use that, or one rank a host"
+        )
+    else:
+        return lay_out_hosts(nodes, settings.num_lanes, settings.quorum), "host"
+    if settings.fault_domain == "host":
+        raise ValueError(f"`fault_domain='host'` can't be used: {obstacle}, or pass `fault_domain='rank'`.")
+    if warn and len(names) > 1:
+        warnings.warn(
+            f"One faulty host could outvote the rest, since DRACO is counting ranks: {obstacle}, or pass"
+            " `fault_domain='rank'` to accept this.",
+            stacklevel=2,
+        )
+    return by_rank, "rank"

@@ -1,0 +1,173 @@
+"""Metrics, decisions and state, voted like gradients."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_draco.digest.payload import Claim, Parcel, Payload
+from lightning_draco.errors import DracoError
+from lightning_draco.protocol import codec
+from lightning_draco.protocol.collectives import Collectives, Holders
+from lightning_draco.protocol.keys import Key, Keys
+from lightning_draco.protocol.layout import Layout
+from lightning_draco.protocol.messages import MAX_STATE_BYTES, MAX_VALUE_BYTES, FaultKind
+from lightning_draco.protocol.presence import Presence
+from lightning_draco.protocol.tally import Disputed
+
+T = TypeVar("T")
+
+_EMPTY = Payload([b""])
+_OWN_VALUE = (
+    "A synced value must follow from the shard's data and the model alone. Log a time, a memory reading or anything"
+    " else that is one rank's own without `sync_dist=True`, and split data by `trainer.strategy.shard_index`, not by"
+    " the global rank."
+)
+
+
+class Values:
+    """Collectives on plain values. All ranks call each method together, and a dispute stops the job.
+
+    Where a method takes ``advice``, that ends the error's text. Objects in a state that can't be sent stay each rank's
+    own.
+    """
+
+    def __init__(self, collectives: Collectives, keys: Keys, presence: Presence, layout: Layout, rank: int) -> None:
+        self._collectives = collectives
+        self._keys = keys
+        self._presence = presence
+        self._layout = layout
+        self._rank = rank
+        self._refusal: str | None = None
+
+    @contextmanager
+    def refusing(self, reason: str) -> Iterator[None]:
+        """Raise ``reason`` at any collective inside the context."""
+        self._refusal = reason
+        try:
+            yield
+        finally:
+            self._refusal = None
+
+    def barrier(self, purpose: str = "barrier") -> None:
+        """Wait for all ranks."""
+        self._run(purpose, lambda key: self._collectives.gather(key, _EMPTY, "protocol", default=_EMPTY))
+
+    def flush_testimony(self) -> None:
+        """Take word of the last exchange's faults to all ranks, where no further exchange is due that would."""
+        if self._keys.latest.purpose != "barrier":
+            self.barrier()
+
+    def gather(self, purpose: str, value: Any) -> list[Any]:
+        """Return each shard's voted value, in shard order."""
+        own = _encode(value, MAX_VALUE_BYTES)
+        parts = self._run(purpose, lambda key: self._collectives.gather(key, own, "metrics"), _OWN_VALUE)
+        return [self._decode(part, []) for part in parts]
+
+    def is_shared(self, purpose: str, value: Any) -> bool:
+        """Whether all shards hold the same value. Nobody is blamed for holding another."""
+        own = Payload([codec.encode(value, []).claim.pack()])
+        parts = self._run(purpose, lambda key: self._collectives.gather(key, own, None, default=_EMPTY))
+        return len({bytes(part.view) for part in parts}) == 1 and parts[0].length > 0
+
+    def anyone(self, purpose: str, value: bool) -> bool:
+        """Whether ``value`` is true for some shard whose state counts."""
+        return self._run(purpose, lambda key: self._collectives.anyone(key, value))
+
+    def adopt(
+        self, purpose: str, value: Any, holders: Holders, blame: FaultKind | None, advice: str, *, needed: bool = True
+    ) -> tuple[Any, Claim]:
+        """Return the state that ``holders`` agree on, and its claim.
+
+        If this rank's value is the agreed one, or that is not ``needed`` here, ``value`` itself is returned. ``None``
+        stands for having nothing: it is no fault, and a group that agrees on it takes the other groups' value.
+        """
+        opaque: list[Any] = []
+        own = _encode(value, MAX_STATE_BYTES, opaque)
+        claim, agreed = self._run(
+            purpose, lambda key: self._collectives.adopt(key, own, holders, blame, needed), advice
+        )
+        return (value if agreed is own else self._decode(agreed, opaque)), claim
+
+    def share(self, purpose: str, values: Mapping[Any, Any], blame: FaultKind | None, advice: str) -> Mapping[Any, Any]:
+        """Return shard 0's ``values``. Only the entries that differ travel, and the rest stay this rank's objects."""
+        return self._by_entry(purpose, values, lambda key, own: self._collectives.share(key, own, blame), advice)
+
+    def settle(self, purpose: str, values: Mapping[Any, Any], blame: FaultKind | None) -> Mapping[Any, Any]:
+        """Return rank 0's ``values``, unless it is outvoted. A rank that holds them gets its own back."""
+        return self._by_entry(purpose, values, lambda key, own: self._collectives.settle(key, own, blame))
+
+    def broadcast(self, value: Any, source: int) -> Any:
+        """Return the value of the rank ``source``.
+
+        Text and truth values (a path, a clock's verdict) are one rank's by nature. Numbers could steer an update, so
+        they are checked against what the source's replicas passed in, where those computed them too.
+        """
+        own = None
+        if self._rank == source:
+            own = _encode(value, MAX_VALUE_BYTES)
+        elif self._rank in self._layout.group_of(source).voters and _has_numbers(value, nonzero=True):
+            with suppress(TypeError, ValueError):
+                own = _encode(value, MAX_VALUE_BYTES)
+        purpose = f"broadcast from rank {source}"
+        agreed, is_unchecked = self._run(purpose, lambda key: self._collectives.broadcast(key, own, source))
+        result = value if own is not None and agreed.claim == own.claim else self._decode(agreed, [])
+        if is_unchecked and _has_numbers(result, nonzero=False):
+            warnings.warn(
+                f"`broadcast` took numbers on the word of rank {source} alone. If they steer training, compute them on"
+                " every rank and pass them in there too, so that they can be checked.",
+                stacklevel=3,
+            )
+        return result
+
+    def common_signals(self, heard: int) -> int:
+        """Which of the signals that this rank has ``heard`` of all ranks have, and will now act on."""
+        with self._presence.guard():
+            common = self._collectives.common_signals(self._keys.latest, heard)
+        if common:
+            self.barrier("signal")  # or a rank could exit while a peer is still asking it
+        return common
+
+    def _by_entry(
+        self, purpose: str, values: Mapping[Any, Any], run: Callable[[Key, Parcel], Parcel | Disputed], advice: str = ""
+    ) -> Mapping[Any, Any]:
+        opaque: list[Any] = []
+        own = Parcel([_encode(entry, MAX_STATE_BYTES, opaque) for entry in values.items()])
+        agreed = self._run(purpose, lambda key: run(key, own), advice)
+        if agreed.claim == own.claim:
+            return values
+        known = {piece.claim: entry for piece, entry in zip(own.pieces, values.items(), strict=True)}
+        return dict(known.get(piece.claim) or self._decode(piece, opaque) for piece in agreed.pieces)
+
+    def _run(self, purpose: str, collective: Callable[[Key], T | Disputed], advice: str = "") -> T:
+        with self._presence.guard():
+            if self._refusal is not None:
+                raise DracoError(self._refusal)
+            outcome = collective(self._keys.next(purpose))
+            if isinstance(outcome, Disputed):
+                raise DracoError(f"{outcome.reason} {advice}".strip())
+            return outcome
+
+    def _decode(self, payload: Payload, opaque: list[Any]) -> Any:
+        with self._presence.guard():
+            return codec.decode(payload.data, opaque)
+
+
+def _encode(value: Any, limit: int, opaque: list[Any] | None = None) -> Payload:
+    payload = codec.encode(value, opaque)
+    if payload.length > limit:
+        raise ValueError(f"A value of {payload.length:,} bytes is over the limit of {limit:,}. Send it in parts.")
+    return payload
+
+
+def _has_numbers(value: Any, *, nonzero: bool, depth: int = 0) -> bool:
+    if isinstance(value, dict | list | tuple) and depth < codec.MAX_DEPTH:
+        items = value.values() if isinstance(value, dict) else value
+        return any(_has_numbers(item, nonzero=nonzero, depth=depth + 1) for item in items)
+    if isinstance(value, Tensor | np.ndarray | np.number):
+        return value.dtype not in (torch.bool, bool) and (not nonzero or bool(value.any()))
+    return type(value) in (int, float) and (not nonzero or value != 0)

@@ -1,0 +1,1 @@
+"""The two ways to average gradients, behind one interface, and the lane that sums them."""

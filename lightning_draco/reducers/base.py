@@ -1,0 +1,64 @@
+"""What the step needs of a topology."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from lightning_draco.protocol.keys import Key
+from lightning_draco.protocol.layout import Group
+from lightning_draco.reducers.flat import FlatGradients
+
+
+class Commit(NamedTuple):
+    """There is a mean gradient to apply. ``suspects`` sent a wrong one, as far as this rank need know."""
+
+    suspects: Collection[int]
+
+
+class Abort(NamedTuple):
+    """No update may be applied. The members of ``groups`` all know that, and can look for the cause together."""
+
+    reason: str
+    groups: Sequence[Group]
+    cause: Exception | None = None
+
+
+class Reducer(ABC):
+    """Averages gradients over shards.
+
+    Attributes:
+        flat: Holds the gradients while they are averaged.
+        shards: The shards that this rank computes, its own first.
+        judges: The ranks that see whose gradient is wrong, as far as this rank has to do with them.
+    """
+
+    flat: FlatGradients
+    shards: tuple[int, ...]
+    judges: Sequence[int]
+
+    @property
+    def signature(self) -> str:
+        """Tells the submitted parameters from any others."""
+        return self.flat.signature
+
+    @abstractmethod
+    def submit(self, parameters: Sequence[Tensor]) -> Tensor:
+        """Take the gradients of this rank's own shard, and return its message: the vector that it will put in."""
+
+    @abstractmethod
+    def finish(self, key: Key) -> Commit | Abort:
+        """Decide the step's fate, together with the other ranks. The parameters keep their own gradients."""
+
+    @abstractmethod
+    def apply(self) -> None:
+        """After a `Commit`, give the parameters the mean gradient."""
+
+    @abstractmethod
+    def replicas_of(self, suspect: int) -> Sequence[int]:
+        """The ranks that vote on any of the shards that ``suspect`` computes."""
+
+    def release(self) -> None:
+        """Free the buffers."""
+        self.flat.release()

@@ -1,0 +1,1 @@
+"""What users are told about faults, during a run and after it."""

@@ -1,0 +1,199 @@
+"""Everything that one rank needs for one run, and the one function that builds it."""
+
+import socket
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import partial
+from typing import TYPE_CHECKING, cast
+
+import torch.distributed as dist
+
+from lightning_draco.compat import decisions, loops
+from lightning_draco.compat.patches import Patches
+from lightning_draco.compat.signals import SignalHandlers, can_requeue
+from lightning_draco.connection import Connection, connect
+from lightning_draco.data.private import PrivateGenerators
+from lightning_draco.data.seeding import Seeder
+from lightning_draco.data.sharding import Sharding
+from lightning_draco.protocol.agreement import Agreement
+from lightning_draco.protocol.faults import FaultLog
+from lightning_draco.protocol.handshake import Card
+from lightning_draco.protocol.keys import Keys
+from lightning_draco.protocol.lanes import Lane
+from lightning_draco.protocol.layout import Group, Layout
+from lightning_draco.protocol.placement import choose_layout
+from lightning_draco.protocol.presence import Presence
+from lightning_draco.protocol.roster import Roster
+from lightning_draco.protocol.signals import Signal, Signals
+from lightning_draco.protocol.values import Values
+from lightning_draco.reducers.base import Reducer
+from lightning_draco.reducers.lane import TorchLane
+from lightning_draco.reducers.server import ServerReducer
+from lightning_draco.report.reporter import Reporter
+from lightning_draco.settings import Settings
+from lightning_draco.state.auditor import Auditor
+from lightning_draco.state.capture import TrainingState
+from lightning_draco.state.checkpoints import Checkpoints
+from lightning_draco.state.healing import Healer
+from lightning_draco.state.ownership import Ownership
+from lightning_draco.state.sharing import Sharing
+from lightning_draco.step import environment
+from lightning_draco.step.averaging import Averaging
+from lightning_draco.step.diagnosis import Diagnosis
+from lightning_draco.step.inputs import Inputs
+from lightning_draco.step.loop import Loop
+from lightning_draco.step.passes import RedundantPasses
+from lightning_draco.step.seeds import Seeds
+from lightning_draco.step.stream import Streams
+from lightning_draco.step.training import Training
+from lightning_draco.timing import Phases
+from lightning_draco.topologies import build_topology
+from lightning_draco.transport.transport import Transport
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Trainer
+
+
+@dataclass(frozen=True)
+class Runtime:
+    """The pieces that the strategy's hooks and our callbacks use. It holds them and does nothing itself.
+
+    Attributes:
+        fault_domain: Whether ``max_adversaries`` counts each "host" or each "rank".
+        patches: All that the run has changed in the Trainer and the process, until its teardown.
+    """
+
+    settings: Settings
+    layout: Layout
+    fault_domain: str
+    roster: Roster
+    patches: Patches
+    phases: Phases
+    transport: Transport
+    keys: Keys
+    agreement: Agreement
+    lane: Lane | None
+    presence: Presence
+    faults: FaultLog
+    reporter: Reporter
+    reducer: Reducer
+    values: Values
+    auditor: Auditor
+    checkpoints: Checkpoints
+    seeder: Seeder
+    seeds: Seeds
+    generators: PrivateGenerators
+    sharding: Sharding
+    streams: Streams
+    inputs: Inputs
+    training: Training
+
+
+def build_runtime(trainer: "Trainer", settings: Settings, node: int, timeout: timedelta) -> Runtime:
+    """Meet the other ranks, which call this too, and hook into the Trainer."""
+    patches = Patches()
+    try:
+        return _build(trainer, settings, node, timeout, patches)
+    except BaseException:
+        patches.undo()
+        raise
+
+
+def _build(trainer: "Trainer", settings: Settings, node: int, timeout: timedelta, patches: Patches) -> Runtime:
+    device, phases = trainer.strategy.root_device, Phases()
+    facts = environment.gather_facts(trainer, settings, device)
+    connection, cards = connect(Card(node, socket.gethostname(), facts, environment.identify(device)), timeout)
+    transport = connection.transport
+    roster = Roster(transport.rank, [card.host for card in cards], [card.device for card in cards])
+    layout, fault_domain = choose_layout(settings, [card.node for card in cards], roster.hosts, warn=roster.rank == 0)
+    shard = layout.shard_of(roster.rank)
+
+    signals = Signals(Signal.TERMINATE | (Signal.REQUEUE if can_requeue(trainer) else 0))
+    make_lane = partial(_make_lane, connection, layout, timeout)
+    topology = build_topology(
+        settings,
+        layout,
+        roster,
+        transport,
+        make_lane=make_lane,
+        signals=signals,
+        phases=phases,
+        device=device,
+        timeout=timeout,
+    )
+    presence, reducer, agreement, circle = topology.presence, topology.reducer, topology.agreement, topology.circle
+    keys = Keys(connection.runs, lambda: (trainer.current_epoch, trainer.global_step))
+    values = Values(topology.collectives, keys, presence, layout, roster.rank)
+    reporter = Reporter(roster, layout, trusts_rank_zero=settings.server_reason is not None)
+    topology.faults.add_listener(reporter.record)
+
+    seeder = Seeder(0, device)
+    seeds = Seeds(settings.seed, seeder, values, patches)
+    replicas = circle if settings.redundancy > 1 else Group((roster.rank,), 1)
+    generators = PrivateGenerators(
+        agreement, presence, keys, seeder, replicas, shard if len(reducer.shards) == 1 else None
+    )
+    sharding = Sharding(trainer, layout, reducer.shards, seeder, values, generators)
+    state = TrainingState(trainer, generators)
+    ownership = Ownership(has_replicas=settings.code == "repetition")
+    healer = Healer(settings, agreement, topology.faults, circle, ownership)
+    auditor = Auditor(trainer, settings, state, values, healer, agreement, topology.faults, presence, keys, circle)
+    sharing = Sharing(agreement, presence, keys, circle, ownership, has_server=settings.server_reason is not None)
+    checkpoints = Checkpoints(trainer, settings, values, auditor, sharing, presence, roster, topology.witnesses)
+
+    streams, inputs = Streams(trainer, seeder, sharding, shard), Inputs(state, seeder, generators, shard)
+    passes = None
+    if len(reducer.shards) > 1:
+        passes = RedundantPasses(
+            trainer, cast(ServerReducer, reducer), values, sharding, streams, state, auditor, inputs
+        )
+    diagnosis = Diagnosis(settings, agreement, roster, inputs)
+    averaging = Averaging(reducer, keys, presence, topology.faults, auditor, diagnosis)
+    training = Training(trainer, settings, state, values, averaging, passes, streams, inputs, layout.num_shards)
+
+    handlers = SignalHandlers(trainer, signals, values, patches)
+    loops.install(trainer, Loop(trainer, seeder, sharding, streams, training, auditor, handlers), patches)
+    is_unvoted = settings.defends and settings.code != "repetition"
+    decisions.install(trainer, values, patches, shard=shard, unvoted_code=settings.code if is_unvoted else None)
+    decisions.write_predictions_once(trainer, patches, is_writer=layout.lane_of(roster.rank) == 0)
+    decisions.stop_before_saving(trainer, presence.stop, patches)
+    decisions.vote_on_resuming(trainer, checkpoints.choose, patches)
+    decisions.heal_before_saving(trainer, checkpoints.healed, patches)
+    patches.on_undo(training.release)
+    patches.on_undo(reducer.release)
+    if device.type == "cuda" and settings.needs_equal_bits:
+        environment.make_deterministic(patches)
+    return Runtime(
+        settings=settings,
+        layout=layout,
+        fault_domain=fault_domain,
+        roster=roster,
+        patches=patches,
+        phases=phases,
+        transport=transport,
+        keys=keys,
+        agreement=agreement,
+        lane=topology.lane,
+        presence=presence,
+        faults=topology.faults,
+        reporter=reporter,
+        reducer=reducer,
+        values=values,
+        auditor=auditor,
+        checkpoints=checkpoints,
+        seeder=seeder,
+        seeds=seeds,
+        generators=generators,
+        sharding=sharding,
+        streams=streams,
+        inputs=inputs,
+        training=training,
+    )
+
+
+def _make_lane(connection: Connection, layout: Layout, timeout: timedelta, presence: Presence) -> TorchLane | None:
+    groups, index = connection.lane_groups(layout.lanes, timeout), layout.lane_of(connection.transport.rank)
+    if index is None:
+        return None
+    adds_in_order = dist.get_backend() != "gloo" or any(list(lane) != sorted(lane) for lane in layout.lanes)
+    return TorchLane(layout.lanes[index], groups[index], adds_in_order, connection.transport, presence)

@@ -1,0 +1,110 @@
+"""The pieces of a rank's state, and what it means when replicas differ in one."""
+
+from collections import defaultdict, deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_draco.holdings import items_of
+from lightning_draco.protocol import codec
+from lightning_draco.protocol.messages import FaultKind
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """How an entry is treated on a rank that is outvoted in it.
+
+    Attributes:
+        fault: The kind of fault that this is. ``None`` names nobody, since honest ranks could differ too.
+        may_be_own: Whether rank 0 may be alone in changing it. `Ownership` decides whether it is.
+        needs_proof: Whether it is healed only on a rank that something else shows to be faulty.
+    """
+
+    fault: FaultKind | None
+    may_be_own: bool = False
+    needs_proof: bool = False
+
+
+# The model, the optimizers, the schedulers and the scaler. All shards hold the same.
+MODEL = Rule("state")
+BUFFER = Rule("state")
+# Buffers as shard 0's pass left them. Whoever is wrong in those is named by its gradient.
+PASS = Rule(None)
+METRIC = Rule("metrics")
+# The latest tensors in a list of the module's.
+OUTPUT = Rule(None)
+# What Lightning's own callbacks keep, and the datasets' generators.
+COMMON_TENSOR = Rule("state")
+COMMON_NUMBER = Rule(None)
+# What a user's callback or module keeps, if it declares any state.
+KEPT_TENSOR = Rule("state", may_be_own=True)
+KEPT_NUMBER = Rule(None, may_be_own=True)
+# The tensors of one that declares none.
+LOOSE_TENSOR = Rule(None, may_be_own=True)
+INCIDENTAL = Rule(None, may_be_own=True, needs_proof=True)
+
+
+class Entry(NamedTuple):
+    """One piece of state. ``value`` refers to the live tensors, and ``put`` takes on another rank's value."""
+
+    value: Any
+    put: Callable[[Any], object]
+    rule: Rule
+
+
+State = dict[str, Entry]
+
+
+def size_of(value: Any) -> int:
+    """The bytes of the tensors and arrays in plain containers."""
+    if isinstance(value, dict | list | tuple | deque):
+        return sum(map(size_of, items_of(value)))
+    if isinstance(value, Tensor):
+        return value.numel() * value.element_size()
+    return value.nbytes if isinstance(value, np.ndarray) else 0
+
+
+def merge(live: Any, voted: Any, device: torch.device | None) -> Any:
+    """Return ``voted``, in ``live``'s own tensors where they fit, since other objects may refer to those.
+
+    A tensor with no counterpart goes to ``device``, unless it is a single number.
+    """
+    if isinstance(voted, dict) and isinstance(live, dict):
+        # The kind of mapping is part of a value's digest.
+        merged = defaultdict(live.default_factory) if isinstance(live, defaultdict) else type(voted)()
+        for name, value in voted.items():
+            merged[name] = merge(live.get(name), value, device)
+        return merged
+    if type(voted) in (list, tuple):
+        owns = live if isinstance(live, list | tuple) and len(live) == len(voted) else [None] * len(voted)
+        return type(voted)(merge(own, value, device) for own, value in zip(owns, voted, strict=True))
+    if isinstance(voted, np.ndarray) and isinstance(live, np.ndarray):
+        if (live.shape, live.dtype) != (voted.shape, voted.dtype) or not live.flags.writeable:
+            return voted
+        np.copyto(live, voted)
+        return live
+    if not isinstance(voted, Tensor) or voted is live:
+        return voted
+    if not isinstance(live, Tensor):
+        return voted.to(device) if voted.dim() else voted
+    # An expanded tensor has several elements in one place.
+    fits = (live.shape, live.dtype) == (voted.shape, voted.dtype) and not live.is_sparse and 0 not in live.stride()
+    if fits:
+        return overwrite(live, voted)
+    with torch.inference_mode(False):
+        return voted.to(live.device, copy=True)
+
+
+def overwrite(live: Tensor, voted: Tensor) -> Tensor:
+    """Copy the values over, past whatever a subclass makes of ``copy_``."""
+    if inner := codec.inner_tensors(live):
+        for name, tensor in inner.items():
+            overwrite(tensor, getattr(voted, name))
+    elif voted is not live:
+        with torch.inference_mode(live.is_inference()), torch.no_grad():
+            (live if type(live) is Tensor else Tensor.as_subclass(live, Tensor)).copy_(voted)
+    return live

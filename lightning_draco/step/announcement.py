@@ -1,0 +1,29 @@
+"""The start-up line."""
+
+from typing import TYPE_CHECKING
+
+from lightning_draco.compat import internals
+from lightning_draco.compat.namespaces import lookup
+from lightning_draco.protocol.layout import Layout
+from lightning_draco.settings import Settings
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Trainer
+
+
+def announce(trainer: "Trainer", settings: Settings, layout: Layout, fault_domain: str) -> None:
+    """Say on rank 0 what the job is, and whom it trusts."""
+    sizes = [getattr(loader, "batch_size", None) for loader in internals.training_loaders(trainer).flattened]
+    batch = " + ".join(str(size * layout.num_shards) if size else f"{layout.num_shards} batches" for size in sizes)
+    method = {"repetition": "repetition code", "cyclic": "cyclic code", "none": "no code"}[settings.code]
+    if settings.aggregator != "mean":
+        method += f" with {settings.aggregator_name}"
+    topology = "peer topology, no rank is trusted"
+    if settings.server_reason is not None:
+        topology = f"server topology ({settings.server_reason}), rank 0 and its host are trusted"
+    spares = sum(len(group.spares) for group in layout.groups)
+    lookup(trainer, "utilities.rank_zero:rank_zero_info")(
+        f"DRACO: s={settings.max_adversaries}{'' if settings.defends else ' (no defence)'}, fault domain"
+        f" '{fault_domain}', {method}, {layout.world_size} ranks, {layout.num_shards} shards, {spares} spares,"
+        f" global batch {batch}; {topology}."
+    )

@@ -1,0 +1,44 @@
+"""The one place where a step's fate is acted on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from lightning_draco.errors import DracoError
+from lightning_draco.protocol.faults import FaultLog
+from lightning_draco.protocol.keys import Keys
+from lightning_draco.protocol.presence import Presence
+from lightning_draco.reducers.base import Abort, Reducer
+from lightning_draco.state.auditor import Auditor
+from lightning_draco.step.diagnosis import Diagnosis
+
+
+@dataclass(frozen=True)
+class Averaging:
+    """Has the reducer average the gradients."""
+
+    reducer: Reducer
+    keys: Keys
+    presence: Presence
+    faults: FaultLog
+    auditor: Auditor
+    diagnosis: Diagnosis
+
+    def run(self, parameters: Sequence[Tensor], batch: object) -> None:
+        """Replace each gradient with its mean over shards, and have whoever sent a wrong one audited.
+
+        Raises:
+            DracoError: If no mean can be trusted. It says what differed first, starting from ``batch``.
+        """
+        with self.presence.guard(), self.faults.awaiting_evidence() as evidence:
+            self.reducer.submit(parameters)
+            key = self.keys.next(f"gradient ({self.reducer.signature})")
+            outcome, inquiry = self.reducer.finish(key), key.then("inputs")
+            if isinstance(outcome, Abort):
+                finding = self.diagnosis.explain(inquiry, outcome.groups, batch)
+                raise DracoError(f"{outcome.reason} {finding}".strip()) from outcome.cause
+            replicas = {rank: self.reducer.replicas_of(rank) for rank in outcome.suspects}
+            evidence |= self.diagnosis.gather_evidence(inquiry, replicas, self.reducer.judges, batch)
+        self.reducer.apply()
+        self.auditor.suspect(outcome.suspects, key.step)

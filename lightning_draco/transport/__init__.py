@@ -1,0 +1,1 @@
+"""Messages between ranks: one `Transport`, over ZeroMQ or, for tests, in memory."""

@@ -1,0 +1,252 @@
+"""The one way in which a rank talks to another outside its lane's collectives."""
+
+import struct
+from collections import defaultdict, deque
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from itertools import count
+
+from lightning_draco.transport import download
+from lightning_draco.transport.download import Download
+from lightning_draco.transport.frames import MAX_BODY_BYTES, Cause, Frame, Kind, Missing
+from lightning_draco.transport.inbox import CAPACITY, Inbox, remember
+from lightning_draco.transport.links import Links
+
+Replies = dict[int, bytes | Missing]
+Loan = Mapping[bytes, Callable[[], memoryview]]
+
+# In training, nobody who asks for a note is more than two exchanges behind. In evaluation each batch posts one.
+_KEPT_NOTES = 1024
+# After this long a silent peer is asked again, in case a frame was dropped.
+_FIRST_PATIENCE_SECONDS = 30.0
+_RANK = struct.Struct("<I")
+
+
+class Transport:
+    """Messages, notes and loans. Every wait has a deadline, and a peer that fails comes back as ``Missing``.
+
+    - A *message* is pushed. Both ranks must be in the exchange that its key names.
+    - A *note* is posted, and costs nothing until a peer asks for it. So one rank can ask what another didn't know
+      would be asked, as happens when a liar has told them different things.
+    - A *loan* holds bulk bytes for peers to fetch.
+
+    Notes and loans are served in the background, so a rank that is computing or stuck in a collective still answers.
+
+    Attributes:
+        farewell: What this rank told its peers when it stopped, if it has.
+    """
+
+    def __init__(self, links: Links) -> None:
+        self.rank = links.rank
+        self.links = links
+        self.farewell: bytes | None = None
+        self._inboxes: defaultdict[int, Inbox] = defaultdict(Inbox)
+        self._repeats: defaultdict[int, deque[bytes]] = defaultdict(lambda: deque(maxlen=CAPACITY))
+        self._notes: dict[bytes, bytes] = {}
+        self._questions: dict[int, bytes] = {}
+        self._loans: dict[bytes, Loan] = {}
+        self._download: Download | None = None
+        self._awaited: list[Collection[int]] = []
+        self._bidden: set[int] = set()
+        self._probes = count()
+        links.start(self)
+
+    def send(self, key: bytes, messages: Mapping[int, bytes]) -> None:
+        """Send each peer its message of an exchange."""
+        with self.links.lock:
+            for peer, body in messages.items():
+                self.links.send(peer, Frame(Kind.MESSAGE, key, body).pack())
+                # The message may be what breaks the link, so only the word that it was sent is repeated.
+                self._repeats[peer].append(Frame(Kind.ANSWER, key).pack())
+            self.post(key)
+
+    def receive(self, key: bytes, peers: Iterable[int], seconds: float) -> Replies:
+        """Wait for each peer's message of an exchange."""
+        question = Frame(Kind.QUESTION, key)
+
+        def take(peer: int, inbox: Inbox) -> bytes | Missing | None:
+            reply = inbox.take(key)
+            if reply is None and inbox.is_in_doubt:
+                inbox.is_in_doubt = False
+                self._send_reliably(peer, question)
+            return reply
+
+        return self._collect(peers, take, question, seconds)
+
+    def post(self, key: bytes, note: bytes = b"") -> None:
+        """Keep a note for whoever asks. The first under a key stands."""
+        with self.links.lock:
+            remember(self._notes, key, note, _KEPT_NOTES)
+            for peer in [peer for peer, question in self._questions.items() if question == key]:
+                del self._questions[peer]
+                self._send_reliably(peer, Frame(Kind.ANSWER, key, self._notes[key]))
+
+    def ask(self, key: bytes, peers: Iterable[int], seconds: float) -> Replies:
+        """Wait for the note that each peer posts under ``key``."""
+        return self._inquire(Frame(Kind.QUESTION, key), peers, seconds)
+
+    def probe(self, peers: Iterable[int], seconds: float) -> dict[int, list[int] | Missing]:
+        """Ask each peer whom it is waiting for."""
+        replies = self._inquire(Frame(Kind.PROBE, b"probe %d" % next(self._probes)), peers, seconds)
+        return {peer: reply if isinstance(reply, Missing) else _unpack_ranks(reply) for peer, reply in replies.items()}
+
+    @contextmanager
+    def waiting_for(self, peers: Collection[int]) -> Iterator[None]:
+        """Tell whoever probes that this rank is waiting for ``peers``. The outermost such context counts."""
+        with self.links.lock:
+            self._awaited.append(peers)
+        try:
+            yield
+        finally:
+            with self.links.lock:
+                self._awaited.pop()
+
+    @contextmanager
+    def lending(self, key: bytes, loan: Loan) -> Iterator[None]:
+        """Let peers fetch each of the loan's values by its name. None is made unless a peer asks for it."""
+        with self.links.lock:
+            self._loans[key] = loan
+        try:
+            yield
+        finally:
+            with self.links.lock:
+                del self._loans[key]
+
+    def fetch(self, key: bytes, peer: int, name: bytes, into: memoryview, seconds: float) -> Missing | None:
+        """Fill ``into`` with what ``peer`` lends, or say why that failed."""
+
+        def request(body: bytes) -> None:
+            self.links.send(peer, Frame(Kind.REQUEST, key, body).pack())
+
+        pull = Download(name, into, request)
+        with self.links.lock:
+            inbox, self._download = self._inboxes[peer], pull
+            pull.request_more()
+        try:
+            with self.waiting_for([peer]):
+                self.links.wait(lambda: pull.is_complete or pull.is_refused or inbox.gone is not None, seconds)
+        finally:
+            with self.links.lock:
+                self._download = None
+        if pull.is_complete:
+            return None
+        return Missing(Cause.DROPPED) if pull.is_refused else inbox.gone or Missing(Cause.LATE)
+
+    def gone(self, peers: Collection[int], seconds: float = 0) -> dict[int, Missing]:
+        """Those of ``peers`` that are known to have stopped or ended, after waiting up to ``seconds`` for one."""
+        if seconds:
+            self.links.wait(lambda: bool(self.gone(peers)), seconds)
+        with self.links.lock:
+            return {peer: reason for peer in peers if (reason := self._inboxes[peer].gone) is not None}
+
+    def stop(self, farewell: bytes, peers: Iterable[int]) -> None:
+        """Tell ``peers``, and any other that turns to this rank later, that it takes no further part."""
+        with self.links.lock:
+            self.farewell = farewell[:MAX_BODY_BYTES]
+            for peer in {*peers, *self._questions}:
+                self._bid_farewell(peer)
+
+    def on_frame(self, peer: int, frame: bytes) -> None:
+        """File a frame, or answer it."""
+        inbox, parsed = self._inboxes[peer], Frame.unpack(frame)
+        if parsed is None:
+            inbox.add_malformed()
+            return
+        kind, key, body = parsed
+        if kind is Kind.FAREWELL:
+            inbox.gone = Missing(Cause.STOPPED, body)
+        elif self.farewell is not None:
+            self._bid_farewell(peer)
+        elif kind is Kind.MESSAGE:
+            inbox.add_message(key, body)
+        elif kind is Kind.ANSWER:
+            inbox.add_answer(key, body)
+        elif kind is Kind.QUESTION and key in self._notes:
+            self._send_reliably(peer, Frame(Kind.ANSWER, key, self._notes[key]))
+        elif kind is Kind.QUESTION:
+            self._questions[peer] = key
+        elif kind is Kind.PROBE:
+            self._send_reliably(peer, Frame(Kind.ANSWER, key, _pack_ranks(self._awaited[0] if self._awaited else ())))
+        else:
+            loan = self._loans.get(key, {})
+            self.links.send_chunk(peer, download.serve(body, lambda name: loan[name]() if name in loan else None))
+
+    def on_chunk(self, chunk: memoryview) -> None:
+        """Take a chunk, if this rank is fetching."""
+        if self._download is not None:
+            self._download.add_chunk(chunk)
+
+    def on_reconnect(self, peer: int) -> None:
+        """Repeat what the peer may be waiting for."""
+        for frame in self._repeats[peer]:
+            self.links.send(peer, frame)
+
+    def on_lost(self, peer: int) -> None:
+        """Wait for the peer no longer."""
+        inbox = self._inboxes[peer]
+        inbox.gone = inbox.gone or Missing(Cause.LOST)
+
+    def _send_reliably(self, peer: int, frame: Frame) -> None:
+        self._repeats[peer].append(packed := frame.pack())
+        self.links.send(peer, packed)
+
+    def _bid_farewell(self, peer: int) -> None:
+        if self.farewell is not None and peer not in self._bidden and self._inboxes[peer].gone is None:
+            self._bidden.add(peer)
+            self._send_reliably(peer, Frame(Kind.FAREWELL, b"", self.farewell))
+
+    def _inquire(self, question: Frame, peers: Iterable[int], seconds: float) -> Replies:
+        with self.links.lock:
+            malformed = {peer: self._inboxes[peer].malformed for peer in peers}
+            for peer in malformed:
+                self._send_reliably(peer, question)
+
+        repeats = dict.fromkeys(malformed, 0)
+
+        def take(peer: int, inbox: Inbox) -> bytes | Missing | None:
+            # An unreadable frame may have been the answer, or may have nothing to do with it.
+            if question.key not in inbox.answers and inbox.malformed > malformed[peer]:
+                if repeats[peer] == CAPACITY:
+                    return Missing(Cause.MALFORMED)
+                malformed[peer], repeats[peer] = inbox.malformed, repeats[peer] + 1
+                self._send_reliably(peer, question)
+            return inbox.answers.get(question.key, inbox.gone)
+
+        return self._collect(malformed, take, question, seconds)
+
+    def _collect(
+        self,
+        peers: Iterable[int],
+        take: Callable[[int, Inbox], bytes | Missing | None],
+        question: Frame,
+        seconds: float,
+    ) -> Replies:
+        replies: Replies = dict.fromkeys(peers, Missing(Cause.LATE))
+        pending = set(replies)
+
+        def is_done() -> bool:
+            for peer in sorted(pending):
+                if (reply := take(peer, self._inboxes[peer])) is not None:
+                    replies[peer] = reply
+                    pending.remove(peer)
+            return not pending
+
+        for peer in pending:
+            self.links.watch(peer)
+        with self.waiting_for(pending):
+            # Each time that the patience runs out, it doubles, so that questions can't pile up before a frozen peer.
+            patience = _FIRST_PATIENCE_SECONDS
+            while not self.links.wait(is_done, min(patience, seconds)) and (seconds := seconds - patience) > 0:
+                patience *= 2
+                with self.links.lock:
+                    for peer in sorted(pending):
+                        self._send_reliably(peer, question)
+        return replies
+
+
+def _pack_ranks(ranks: Collection[int]) -> bytes:
+    return b"".join(map(_RANK.pack, sorted(ranks)[: MAX_BODY_BYTES // _RANK.size]))
+
+
+def _unpack_ranks(data: bytes) -> list[int]:
+    return [rank for (rank,) in _RANK.iter_unpack(data[: len(data) - len(data) % _RANK.size])]

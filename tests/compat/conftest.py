@@ -1,0 +1,1 @@
+import tests.compat.contracts  # noqa: F401  (fills `machinery.CONTRACTS`)

@@ -1,0 +1,25 @@
+"""The contracts, in one module for each file of ours that they protect. Importing this registers them."""
+
+from tests.compat.contracts import (
+    accumulators,
+    binding,
+    decisions,
+    internals,
+    launcher,
+    loops,
+    signals,
+    strategy,
+    torch_internals,
+)
+
+__all__ = [
+    "accumulators",
+    "binding",
+    "decisions",
+    "internals",
+    "launcher",
+    "loops",
+    "signals",
+    "strategy",
+    "torch_internals",
+]
