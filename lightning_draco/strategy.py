@@ -48,7 +48,7 @@ class DracoStrategy(launcher.CarriesResults, LateBoundStrategy):
             ``"trimmed_mean"``, ``"krum"``, or a function from ``Tensor[n, d]`` to ``Tensor[d]``.
         fault_domain: What ``max_adversaries`` counts. ``"auto"`` is ``"host"`` where the hosts and the code allow it.
         seed: The seed of augmentation and dropout. ``None`` takes a resumed checkpoint's, or ``torch.initial_seed()``.
-        audit_every_n_steps: How often the ranks compare their weights and optimizer state.
+        audit_every_n_steps: How often all ranks compare all their training state, and heal what differs.
         strict_resume: Whether to refuse a checkpoint that contradicts its receipts. By default that is a warning.
         start_method: As for ``DDPStrategy``.
         timeout: How long a rank waits for a silent peer before it ends the job.
