@@ -1,5 +1,6 @@
 """Runs a function in several real processes, set up as a launcher such as torchrun would."""
 
+import functools
 import logging
 import multiprocessing
 import os
@@ -18,6 +19,7 @@ from pathlib import Path
 import numpy as np
 import torch
 import torch.distributed as dist
+from lightning_fabric.utilities import registry
 
 
 @dataclass
@@ -107,6 +109,8 @@ def _rank_main(rank, function, world_size, nodes, port, folder):
     torch.set_num_threads(1)  # remakes torch's thread pool now, before two threads can race to
     # Once a test has built a Trainer in the parent, torch takes every fork for one that broke a CUDA context.
     torch.cuda._is_in_bad_fork = lambda: False
+    # Each new Trainer reads the files of all installed packages, which is a tenth of a short fit.
+    registry.entry_points = functools.cache(registry.entry_points)
     if hasattr(os, "SCHED_BATCH"):
         # With more ranks than cores, gloo's network thread otherwise preempts the thread whose lock it then spins on.
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

@@ -6,9 +6,10 @@ import pytest
 
 from tests.cluster.harness import STEPS, STEPS_PER_EPOCH, outcome
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(480)]
+pytestmark = pytest.mark.timeout(480)
 
 
+@pytest.mark.slow
 def test_the_example_trains_as_it_stands_and_names_nobody(clean_run):
     assert outcome(clean_run.log)[1] > 0.7
     assert clean_run.suspects() == set()
@@ -17,10 +18,12 @@ def test_the_example_trains_as_it_stands_and_names_nobody(clean_run):
 @pytest.mark.parametrize(
     ("options", "host", "ranks"),
     [
-        pytest.param(("--distribution=block",), "node1", (2, 3), id="block"),
-        pytest.param(("--distribution=cyclic",), "node1", (1, 4), id="cyclic"),
-        pytest.param(("--distribution=cyclic",), "node0", (0, 3), id="cyclic-first-node"),
-        pytest.param(("--distribution=cyclic", "--nodes=4"), "node2", (2, 6), id="cyclic-four-nodes"),
+        pytest.param(("--distribution=block",), "node1", (2, 3), id="block", marks=pytest.mark.extra),
+        pytest.param(("--distribution=cyclic",), "node1", (1, 4), id="cyclic", marks=pytest.mark.extra),
+        pytest.param(("--distribution=cyclic",), "node0", (0, 3), id="cyclic-first-node", marks=pytest.mark.slow),
+        pytest.param(
+            ("--distribution=cyclic", "--nodes=4"), "node2", (2, 6), id="cyclic-four-nodes", marks=pytest.mark.slow
+        ),
     ],
 )
 def test_a_lying_node_changes_no_bit_and_is_named(slurm, run, clean_weights, options, host, ranks):
@@ -36,6 +39,7 @@ def test_a_lying_node_changes_no_bit_and_is_named(slurm, run, clean_weights, opt
     assert host in run.log
 
 
+@pytest.mark.slow
 def test_one_node_cannot_frame_an_honest_rank(slurm, run, clean_weights):
     # Both ranks of node1 accuse rank 4. As a control, ranks of two nodes accuse rank 1, which is beyond `s`.
     job = slurm.submit(run, "--accuse", "[[2, 4], [3, 4], [3, 1], [5, 1]]", options=("--distribution=block",))
@@ -47,6 +51,7 @@ def test_one_node_cannot_frame_an_honest_rank(slurm, run, clean_weights):
     assert run.final("weights") == {clean_weights}
 
 
+@pytest.mark.slow
 def test_too_few_nodes_are_refused_by_name(slurm, run):
     job = slurm.submit(run, options=("--nodes=2", "--nodelist=node1,node3"))
 
@@ -55,6 +60,7 @@ def test_too_few_nodes_are_refused_by_name(slurm, run):
     assert "(node1, node3)" in run.log
 
 
+@pytest.mark.slow
 def test_a_node_that_never_joins_ends_the_job_with_what_to_check(slurm, run):
     job = slurm.submit(run, "--absent", "node2", "--timeout", "5", options=("--ntasks-per-node=1",))
 
@@ -62,6 +68,7 @@ def test_a_node_that_never_joins_ends_the_job_with_what_to_check(slurm, run):
     assert re.search(r"DracoError: .*[Cc]heck", run.log), run.log
 
 
+@pytest.mark.slow
 def test_a_signal_checkpoints_and_requeues_and_a_named_node_can_be_left_out(slurm, run, clean_weights):
     step = STEPS_PER_EPOCH + 5
     job = slurm.submit(run, "--pause", str(step), options=("--exclude=node1",))

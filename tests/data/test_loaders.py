@@ -108,6 +108,11 @@ NAMES = names(
         "custom_batch_sampler",
         "combined_shortest",
         "loader_subclass",
+        "shuffled_with_a_seed",
+        "weighted_sampler",
+        "combined_longest",
+        "no_distributed_sampler_and_a_generator",
+        "uneven_lengths",
         "no_distributed_sampler",
     ],
 )

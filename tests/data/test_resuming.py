@@ -77,6 +77,10 @@ NAMES = names(
     CASES,
     slow=[
         "mid_second_epoch_with_workers",
+        "epoch_end_with_workers_and_validation",
+        "reloaded_iterable",
+        "last_batch_iterable",
+        "epoch_end_cyclic",
         "last_batch_with_validation",
         "mid_epoch_validation",
         "mid_epoch_custom_sampler",

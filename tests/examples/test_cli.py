@@ -14,7 +14,12 @@ from tests.examples.commands import EXAMPLES, python
 CONFIG = EXAMPLES / "cli.yaml"
 
 
-@pytest.fixture(params=["pytorch_lightning", pytest.param("lightning.pytorch", marks=pytest.mark.slow)])
+def namespaces(usual: str, other: str):
+    params = [pytest.param(usual, marks=pytest.mark.slow), pytest.param(other, marks=pytest.mark.extra)]
+    return pytest.mark.parametrize("script", params, indirect=True)
+
+
+@pytest.fixture
 def script(request, tmp_path) -> Path:
     pytest.importorskip(request.param)
     copy = tmp_path / "cli.py"
@@ -32,7 +37,7 @@ def fit(script: Path, *options: str) -> str:
     return python(script, "fit", *options, *logger, cwd=script.parent, timeout=120)
 
 
-@pytest.mark.slow
+@namespaces("pytorch_lightning", "lightning.pytorch")
 def test_the_strategy_is_chosen_by_name(script):
     fit(
         script, "--trainer.strategy=draco", "--trainer.accelerator=cpu", "--trainer.devices=3", "--trainer.max_epochs=1"
@@ -43,7 +48,7 @@ def test_the_strategy_is_chosen_by_name(script):
     assert int(row["step"]) == 44
 
 
-@pytest.mark.slow
+@namespaces("lightning.pytorch", "pytorch_lightning")
 def test_the_yaml_sets_up_the_strategy_and_the_callbacks(script):
     fit(script, f"--config={CONFIG}", "--trainer.strategy.start_method=fork")
     events = [json.loads(line) for line in (script.parent / "faults.jsonl").read_text().splitlines()]

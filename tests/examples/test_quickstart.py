@@ -25,7 +25,7 @@ def check_report(output: str) -> None:
     assert sum(map(int, lies.values())) == STEPS
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_the_attack_ruins_only_the_undefended_run(tmp_path):
     check_report(python(EXAMPLES / "quickstart.py", cwd=tmp_path, timeout=120))
     assert not list(tmp_path.iterdir())
@@ -53,8 +53,9 @@ def git_url(folder: Path) -> str:
     return f"git+{source.as_uri()}"
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("package_url", [wheel, git_url])
+@pytest.mark.parametrize(
+    "package_url", [pytest.param(wheel, marks=pytest.mark.slow), pytest.param(git_url, marks=pytest.mark.extra)]
+)
 def test_it_runs_outside_the_checkout_in_a_new_environment(tmp_path, package_url):
     environment, work = tmp_path / "environment", tmp_path / "work"
     run(sys.executable, "-m", "venv", environment, cwd=tmp_path)

@@ -4,9 +4,8 @@ import pytest
 
 from tests.examples.commands import EXAMPLES, data_folder, printed, python
 
-pytestmark = pytest.mark.slow
 
-
+@pytest.mark.slow
 def test_full_mnist_on_six_ranks(tmp_path):
     command = [EXAMPLES / "mnist.py", "--data-dir", data_folder("MNIST"), "--devices=6", "--start-method=fork"]
     clean = python(*command, cwd=tmp_path)
@@ -19,6 +18,7 @@ def test_full_mnist_on_six_ranks(tmp_path):
     assert accuracies[2] < 50
 
 
+@pytest.mark.slow
 def test_lenet_with_the_cyclic_code(tmp_path):
     options = ["--model=lenet", "--method=cyclic", "--attack=constant", "--max-steps=40", "--global-batch-size=60"]
     output = python(
@@ -30,8 +30,12 @@ def test_lenet_with_the_cyclic_code(tmp_path):
 @pytest.mark.parametrize(
     ("script", "data_set", "options"),
     [
-        ("cifar10.py", "cifar-10-batches-bin", ["--batch-size=4", "--learning-rate=0.01"]),
-        ("distilgpt2.py", "rt-polaritydata", ["--batch-size=2", "--max-length=12"]),
+        pytest.param(
+            "cifar10.py", "cifar-10-batches-bin", ["--batch-size=4", "--learning-rate=0.01"], marks=pytest.mark.slow
+        ),
+        pytest.param(
+            "distilgpt2.py", "rt-polaritydata", ["--batch-size=2", "--max-length=12"], marks=pytest.mark.extra
+        ),
     ],
     ids=["ResNet-18", "distilgpt2"],
 )

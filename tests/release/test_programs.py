@@ -316,8 +316,15 @@ def test_each_documented_attack_sends_its_values():
     assert sorted((sign_flipped / DIRECTION).tolist()) == [-1, 1, 1]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("start_method", ["popen", "spawn", "fork", "forkserver"])
+@pytest.mark.parametrize(
+    "start_method",
+    [
+        pytest.param("popen", marks=pytest.mark.slow),
+        pytest.param("fork", marks=pytest.mark.slow),
+        pytest.param("spawn", marks=pytest.mark.extra),
+        pytest.param("forkserver", marks=pytest.mark.extra),
+    ],
+)
 def test_a_script_that_starts_its_own_ranks_gets_the_model_and_the_counts(tmp_path, start_method):
     words = [sys.executable, "-m", "tests.release.programs", start_method, tmp_path]
     with subprocess.Popen(words, cwd=Path(__file__).parents[2], start_new_session=True) as script:

@@ -133,8 +133,14 @@ def test_a_killed_forked_rank_fails_the_launching_process(tmp_path):
     assert "SIGKILL" in launch_forked(1, "SIGKILL", tmp_path).error
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("start_method", "victim"), [("popen", 0), ("popen", 2), ("spawn", 1)])
+@pytest.mark.parametrize(
+    ("start_method", "victim"),
+    [
+        pytest.param("popen", 0, marks=pytest.mark.extra),
+        pytest.param("popen", 2, marks=pytest.mark.slow),
+        pytest.param("spawn", 1, marks=pytest.mark.slow),
+    ],
+)
 def test_sigterm_to_a_rank_of_a_script(tmp_path, start_method, victim):
     command = [sys.executable, "-m", signalled.__name__, start_method, str(victim), "SIGTERM", tmp_path]
     # The pipes close only when all ranks have exited.

@@ -72,10 +72,11 @@ def play(case, strategy, *callbacks, scale=1):
     return Result(state_of(model), getattr(model, "notes", []), dict(monitor.counts))
 
 
-def names(cases, slow):
-    """The cases' names as parameters of a test, with some left out of the default run."""
-    assert set(slow) <= set(cases)
-    return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in cases]
+def names(cases, **marked):
+    """The cases' names as parameters of a test. Each keyword is a mark, and lists the cases that get it."""
+    marks = {name: getattr(pytest.mark, mark) for mark, listed in marked.items() for name in listed}
+    assert set(marks) <= set(cases)
+    return [pytest.param(name, marks=marks.get(name, ())) for name in cases]
 
 
 def selected(request, cases):

@@ -76,7 +76,11 @@ def ddp():
     return run(lambda rank: evaluate(rank, lambda: "ddp"), 2, timeout=500)
 
 
-@pytest.mark.parametrize(("world_size", "namespace"), [(6, unified), (7, pl)], ids=["six_ranks", "with_a_spare"])
+@pytest.mark.parametrize(
+    ("world_size", "namespace"),
+    [(6, unified), pytest.param(7, pl, marks=pytest.mark.slow)],
+    ids=["six_ranks", "with_a_spare"],
+)
 def test_metrics_and_predictions_are_those_of_ddp(ddp, world_size, namespace):
     for rank, results in enumerate(run(lambda rank: evaluate(rank, draco, lying, namespace), world_size, timeout=500)):
         assert results == ddp[rank % 2] | ({} if rank < 2 else {"written": []})

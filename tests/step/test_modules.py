@@ -153,8 +153,16 @@ NAMES = names(
         "fit_twice",
         "backbone_finetuning",
         "compiled_by_aot_eager",
-        "compiled_by_inductor",
+        "bf16",
+        "clipping",
+        "parameter_in_no_optimizer",
+        "estimated_stepping_batches",
+        "activation_checkpointing",
+        "stochastic_weight_averaging",
+        "bfloat16_with_accumulation",
+        "schedule_object_in_the_step",
     ],
+    extra=["compiled_by_inductor"],
 )
 
 

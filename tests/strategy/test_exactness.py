@@ -23,7 +23,13 @@ def lies_told(adversary, steps, world_size):
 
 
 @pytest.mark.parametrize(
-    ("world_size", "s"), [(3, 1), (6, 1), *(pytest.param(*each, marks=pytest.mark.slow) for each in ((7, 1), (10, 2)))]
+    ("world_size", "s"),
+    [
+        (3, 1),
+        pytest.param(6, 1, marks=pytest.mark.slow),
+        pytest.param(7, 1, marks=pytest.mark.extra),
+        pytest.param(10, 2, marks=pytest.mark.slow),
+    ],
 )
 def test_every_attack_leaves_the_clean_bits_and_only_liars_are_named(world_size, s):
     fixed = [0, world_size - 1][:s]

@@ -28,10 +28,10 @@ def clean_state():
     [
         pytest.param("pytorch_lightning", "popen", marks=pytest.mark.slow),
         pytest.param("lightning.pytorch", "spawn", marks=pytest.mark.slow),
-        ("lightning.pytorch", "fork"),
-        pytest.param("lightning.pytorch", "popen", marks=pytest.mark.slow),
-        pytest.param("pytorch_lightning", "spawn", marks=pytest.mark.slow),
-        pytest.param("pytorch_lightning", "fork", marks=pytest.mark.slow),
+        pytest.param("lightning.pytorch", "fork", marks=pytest.mark.slow),
+        pytest.param("lightning.pytorch", "popen", marks=pytest.mark.extra),
+        pytest.param("pytorch_lightning", "spawn", marks=pytest.mark.extra),
+        pytest.param("pytorch_lightning", "fork", marks=pytest.mark.extra),
     ],
 )
 def test_the_launching_process_gets_the_clean_model_and_the_counts(namespace, start_method, clean_state, tmp_path):

@@ -13,7 +13,7 @@ from tests.training import Classifier, loader, same_bits, train
 from tests.wire import runtime_of
 
 # The same eighty spells, shorter by default. `DRACO_TEST_SOAK_STEPS=4000` is the full run.
-STEPS = int(os.environ.get("DRACO_TEST_SOAK_STEPS", 800))
+STEPS = int(os.environ.get("DRACO_TEST_SOAK_STEPS", 400))
 SPELL, RANKS = STEPS // 80, 9
 
 

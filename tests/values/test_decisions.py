@@ -57,7 +57,8 @@ def assert_alike(result, clean):
 @pytest.mark.parametrize(
     ("world_size", "options", "synced"),
     [
-        (6, {}, True),
+        pytest.param(6, {}, True, marks=pytest.mark.slow),
+        (3, {}, True),
         (3, {"topology": "server"}, True),
         (3, {"vote": "median"}, True),
         pytest.param(6, {}, False, marks=pytest.mark.slow),
