@@ -22,7 +22,7 @@ def test_the_example_trains_as_it_stands_and_names_nobody(clean_run):
         pytest.param(("--distribution=cyclic",), "node1", (1, 4), id="cyclic", marks=pytest.mark.extra),
         pytest.param(("--distribution=cyclic",), "node0", (0, 3), id="cyclic-first-node", marks=pytest.mark.slow),
         pytest.param(
-            ("--distribution=cyclic", "--nodes=4"), "node2", (2, 6), id="cyclic-four-nodes", marks=pytest.mark.slow
+            ("--distribution=cyclic", "--nodes=4"), "node2", (2, 6), id="cyclic-four-nodes", marks=pytest.mark.extra
         ),
     ],
 )

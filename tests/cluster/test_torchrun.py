@@ -11,9 +11,10 @@ import pytest
 import lightning_draco
 from tests.cluster.harness import STEPS, STEPS_PER_EPOCH
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(480)]
+pytestmark = pytest.mark.timeout(480)
 
 
+@pytest.mark.slow
 def test_a_killed_worker_restarts_the_job_from_its_checkpoint_to_the_same_bits(hosts, run, clean_weights):
     step = STEPS_PER_EPOCH + 5
     agents = hosts.torchrun(run, "--pause", str(step))
@@ -28,6 +29,7 @@ def test_a_killed_worker_restarts_the_job_from_its_checkpoint_to_the_same_bits(h
     assert run.suspects() == set()
 
 
+@pytest.mark.extra
 def test_without_a_liar_no_gradient_crosses_a_link(hosts, run):
     # The span takes in the end of an epoch, with its checkpoint.
     first, last = 2, 2 + STEPS_PER_EPOCH
@@ -46,6 +48,7 @@ def test_without_a_liar_no_gradient_crosses_a_link(hosts, run):
     assert max(per_step) < 0.01 * gradient_bytes
 
 
+@pytest.mark.slow
 def test_hosts_with_other_settings_or_versions_are_refused_by_name(hosts, run):
     other = shutil.copytree(Path(lightning_draco.__file__).parent, run.folder / "other" / "lightning_draco")
     (other / "_version.py").write_text('__version__ = "0.0.1"\n')
@@ -60,6 +63,7 @@ def test_hosts_with_other_settings_or_versions_are_refused_by_name(hosts, run):
     assert re.search(r"max_adversaries.* but 0 on rank \d\W+(on )?node2", run.log), run.log
 
 
+@pytest.mark.slow
 def test_a_host_that_never_joins_ends_the_wait_with_what_to_check(hosts, run):
     agents = hosts.torchrun(run, hosts=(0, 1), JOIN_TIMEOUT="10")
 

@@ -55,6 +55,7 @@ def by_code():
     return {code: run(lambda rank, code=code: fit_all(code), size, timeout=500) for code, size in sizes.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*LOADERS, "combined_again"])
 def test_one_global_batch_size_gives_one_model_under_every_code(by_code, name):
     repetition, cyclic, none = (succeeded([results[name] for results in ranks]) for ranks in by_code.values())

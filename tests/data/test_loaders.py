@@ -102,6 +102,11 @@ CASES = {
 NAMES = names(
     CASES,
     slow=[
+        "sampler_with_a_generator",
+        "batch_sampler_that_splits",
+        "dataset_that_splits",
+        "reloaded",
+        "combined_cycling",
         "persistent_workers",
         "iterable_with_workers",
         "batch_sampler",

@@ -5,16 +5,23 @@ import pytest
 from tests.examples.commands import EXAMPLES, data_folder, printed, python
 
 
-@pytest.mark.slow
-def test_full_mnist_on_six_ranks(tmp_path):
-    command = [EXAMPLES / "mnist.py", "--data-dir", data_folder("MNIST"), "--devices=6", "--start-method=fork"]
+@pytest.mark.parametrize(
+    ("options", "accuracy"),
+    [
+        pytest.param(["--max-steps=40"], 85, id="short", marks=pytest.mark.slow),
+        pytest.param([], 97, id="full", marks=pytest.mark.extra),
+    ],
+)
+def test_mnist_on_six_ranks(tmp_path, options, accuracy):
+    data = data_folder("MNIST")
+    command = [EXAMPLES / "mnist.py", "--data-dir", data, "--devices=6", "--start-method=fork", *options]
     clean = python(*command, cwd=tmp_path)
     attacked = python(*command, "--attack=reversed_gradient", cwd=tmp_path)
     undefended = python(*command, "--attack=reversed_gradient", "--method=mean", cwd=tmp_path)
     accuracies = [float(printed("Test accuracy", output)) for output in (clean, attacked, undefended)]
     print("Test accuracy: clean {}%, attacked {}%, attacked with no defence {}%".format(*accuracies))
     assert printed("Weights", attacked) == printed("Weights", clean) != printed("Weights", undefended)
-    assert accuracies[1] >= 97
+    assert accuracies[1] >= accuracy
     assert accuracies[2] < 50
 
 
@@ -27,15 +34,12 @@ def test_lenet_with_the_cyclic_code(tmp_path):
     assert float(printed("Test accuracy", output)) > 80
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize(
     ("script", "data_set", "options"),
     [
-        pytest.param(
-            "cifar10.py", "cifar-10-batches-bin", ["--batch-size=4", "--learning-rate=0.01"], marks=pytest.mark.slow
-        ),
-        pytest.param(
-            "distilgpt2.py", "rt-polaritydata", ["--batch-size=2", "--max-length=12"], marks=pytest.mark.extra
-        ),
+        ("cifar10.py", "cifar-10-batches-bin", ["--batch-size=4", "--learning-rate=0.01"]),
+        ("distilgpt2.py", "rt-polaritydata", ["--batch-size=2", "--max-length=12"]),
     ],
     ids=["ResNet-18", "distilgpt2"],
 )

@@ -68,6 +68,7 @@ def test_a_buffer_that_differs_comes_from_the_ranks_own_lane():
         assert 4 << 16 < lane_bytes[-1] < 1.05 * (4 << 16)
 
 
+@pytest.mark.slow
 def test_no_collective_of_a_step_spans_two_lanes():
     def scenario(rank):
         def spanning():

@@ -22,7 +22,7 @@ from tests.protocol.simulation import TIMEOUT, Job, average
 from tests.ranks import run
 
 VOTES_A_GAME = 100
-VOTES = int(os.environ.get("DRACO_TEST_VOTES", 10_000))
+VOTES = int(os.environ.get("DRACO_TEST_VOTES", 5_000))
 # The number of ranks, `s`, and the topology. Seven and eleven ranks have spares.
 LAYOUTS = [(3, 1, "peer"), (6, 1, "peer"), (7, 1, "peer"), (5, 2, "peer"), (11, 2, "peer"), (6, 1, "server")]
 

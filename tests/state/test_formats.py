@@ -107,6 +107,7 @@ def test_a_run_writes_entries_of_version_1_and_receipts_of_version_2(written):
     assert (receipt["version"], receipt["rank"], receipt["quorum"]) == (2, 1, 2)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_loads_without_this_package(written):
     script = (
         "import sys; sys.modules.update(lightning_draco=None, pytorch_lightning=None, lightning=None); import torch;"

@@ -45,6 +45,7 @@ def test_the_monitors_counts_go_on_from_the_checkpoints(unbroken):
     assert run(lambda rank: fit(*liars, resume=unbroken[0] / "3.ckpt")[1], 3)[0] == {2: 3, 1: 2}
 
 
+@pytest.mark.slow
 def test_without_the_vote_an_unreadable_copy_ends_the_job(unbroken, monkeypatch):
     monkeypatch.setattr(Checkpoints, "load", lambda self, read, path: read())
     assert all(errors(lambda rank: fit(resume=unbroken[0] / ("3.ckpt" if rank else "cut.ckpt")), 3))

@@ -136,6 +136,12 @@ CASES = {
 NAMES = names(
     CASES,
     slow=[
+        "lbfgs",
+        "gan_with_raw_backward",
+        "gradients_edited_while_accumulating",
+        "batch_edited_in_a_hook",
+        "dataloader_iter",
+        "moving_average_in_the_step",
         "float64",
         "bfloat16_parameter",
         "configure_model",

@@ -115,6 +115,7 @@ def test_with_one_shard_only_an_outvoted_rank_copies_the_gradient_back(monkeypat
 TWO_LIARS = [0, 4]
 
 
+@pytest.mark.slow
 def test_two_liars_in_different_groups_and_lanes_are_survived_the_slow_way():
     pairs = [("reversed_gradient",) * 2, ("nan",) * 2, ("constant",) * 2, ("bit_flip", "nan")]
     cases = [[Adversary(attack, ranks=[liar]) for attack, liar in zip(pair, TWO_LIARS, strict=True)] for pair in pairs]

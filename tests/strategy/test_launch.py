@@ -59,6 +59,7 @@ def test_one_start_up_line_says_what_the_job_is():
 
 
 @pytest.mark.parametrize("topology", ["peer", "server"])
+@pytest.mark.slow
 def test_a_whole_lying_host_is_outvoted_and_named(topology):
     def scenario(rank):
         liars = [Adversary(ranks=[2, 3]), Adversary("gaussian", ranks=[2, 3], target="protocol")]

@@ -115,6 +115,7 @@ def test_each_aggregator_gets_the_ranks_messages_and_its_result_is_applied():
             torch.testing.assert_close(of_rank[index][1], expected, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_detox_aggregates_the_winners_and_names_the_liar():
     def scenario(rank):
         options = {"aggregator": "median", "trainer": {"max_epochs": 1}}
@@ -135,6 +136,7 @@ class LastBitNoise(Classifier):
             parameter.register_hook(lambda g: g * (1 + 2e-7 * torch.randn(g.shape, generator=generator)))
 
 
+@pytest.mark.slow
 def test_the_median_vote_trains_on_unlike_hardware_and_names_only_liars():
     adversaries = [Adversary(attack) for attack in PAPER_ATTACKS]
 
