@@ -2,18 +2,20 @@
 
 from functools import cache
 from importlib import import_module
-from importlib.util import find_spec
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import pytorch_lightning
 
+from lightning_draco.compat import versions
+
 
 def _installed() -> list[ModuleType]:
-    # Another project also goes by the name `lightning`.
-    if find_spec("lightning") is None or find_spec("lightning.pytorch") is None:
+    try:
+        return [pytorch_lightning, import_module("lightning.pytorch")]
+    except Exception:
+        # It is missing, another project of that name, or too old to load here. In any case, no Trainer comes from it.
         return [pytorch_lightning]
-    return [pytorch_lightning, import_module("lightning.pytorch")]
 
 
 NAMESPACES = _installed()
@@ -37,6 +39,11 @@ def namespace_of(instance: object) -> str:
         if isinstance(instance, namespace.Trainer | namespace.accelerators.Accelerator):
             return namespace.__name__
     raise TypeError(f"`{type(instance).__name__}` belongs to neither `pytorch_lightning` nor `lightning.pytorch`.")
+
+
+def lightning_version(trainer: object) -> str:
+    """The package that a Trainer comes from, and its version. The other namespace's may differ."""
+    return versions.describe(import_module(namespace_of(trainer)))
 
 
 def lookup(trainer: object, path: str) -> Any:
@@ -67,6 +74,7 @@ def _bound_class(public: type, namespace: str) -> type:
 def bind(strategy: object, accelerator: object, **arguments: Any) -> None:
     """Turn ``strategy`` into a ``DDPStrategy`` of the accelerator's namespace, built with ``arguments``."""
     namespace = namespace_of(accelerator)
+    versions.check_version(import_module(namespace))
     public: type = type(strategy)
     strategy.__class__ = _bound_class(public, namespace)
     _lookup(namespace, "strategies:DDPStrategy").__init__(strategy, **arguments)

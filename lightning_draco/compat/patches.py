@@ -9,6 +9,7 @@ from typing import Any
 import torchmetrics
 
 from lightning_draco.compat.namespaces import NAMESPACES
+from lightning_draco.compat.versions import SUPPORTED
 from lightning_draco.errors import DracoError
 
 
@@ -54,6 +55,6 @@ def _require(owner: Any, name: str) -> Any:
         installed = ", ".join(f"{package.__name__} {package.__version__}" for package in (*NAMESPACES, torchmetrics))
         raise DracoError(
             f"`{label}` has no `{name}`, which DRACO has to replace, so the installed version of Lightning or"
-            f" torchmetrics isn't supported ({installed}). Install a supported one: `pip install lightning-draco`"
-            " picks it, and `lightning` must have the version of `pytorch-lightning`."
+            f" torchmetrics isn't supported ({installed}). Install a supported one: a release of Lightning"
+            f" `{SUPPORTED}`, and the oldest torchmetrics that lightning-draco allows."
         ) from error

@@ -1,13 +1,13 @@
 """What is known to change the bits that a rank computes."""
 
 import os
-from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
 from lightning_draco._version import __version__
+from lightning_draco.compat.namespaces import lightning_version
 from lightning_draco.compat.patches import Patches
 from lightning_draco.protocol.roster import Device
 from lightning_draco.settings import Settings
@@ -36,7 +36,7 @@ def gather_facts(trainer: "Trainer", settings: Settings, device: torch.device) -
     facts |= {
         "the Trainer's task": getattr(trainer.state.fn, "value", None),
         "the version of lightning-draco": __version__,
-        "the version of Lightning": version("pytorch-lightning"),
+        "the version of Lightning": lightning_version(trainer),
         "the version of torch": torch.__version__.split("+")[0],
         "the version of NumPy": np.__version__,
         "the device type": device.type,
