@@ -26,6 +26,36 @@ trainer:
       timeout: "0:30:00" # hours, minutes and seconds
       process_group_backend: null
       cluster_environment: null
+      # The rest are DDPStrategy's keywords, so that its config can stay. These are honoured:
+      accelerator: null
+      parallel_devices: null
+      checkpoint_io: null
+      precision_plugin: null
+      broadcast_buffers: null # false lets each shard keep its own buffers
+      forward_sync_buffers: null # torch's newer name for that, which still starts from rank 0's buffers
+      init_sync: true # parameters start from rank 0's either way
+      # These change nothing:
+      find_unused_parameters: false
+      static_graph: false
+      gradient_as_bucket_view: false
+      bucket_cap_mb: null
+      bucket_cap_mb_list: null
+      batched_grad_copy: false
+      skip_all_reduce_unused_params: false
+      delay_all_reduce_named_params: null
+      param_to_hook_all_reduce: null
+      check_reduction: false
+      output_device: null
+      dim: 0
+      # These are refused unless they are null:
+      ddp_comm_hook: null
+      ddp_comm_state: null
+      ddp_comm_wrapper: null
+      model_averaging_period: null
+      process_group: null
+      device_mesh: null
+      device_ids: null
+      mixed_precision: null
   callbacks:
     - class_path: lightning_draco.PhaseTimer
     - class_path: lightning_draco.FaultMonitor

@@ -42,7 +42,12 @@ def check_duration(name: str, value: object) -> None:
 
 @dataclass(frozen=True)
 class Settings:
-    """See :class:`~lightning_draco.DracoStrategy` for what each option means."""
+    """See :class:`~lightning_draco.DracoStrategy` for what each option means.
+
+    Attributes:
+        broadcast_buffers: Whether all ranks take shard 0's buffers before each batch, or each shard keeps its own.
+        broadcast_initial_buffers: Whether a fit starts from rank 0's buffers.
+    """
 
     max_adversaries: int
     code: str
@@ -53,6 +58,8 @@ class Settings:
     seed: int | None
     audit_every_n_steps: int
     strict_resume: bool = False
+    broadcast_buffers: bool = True
+    broadcast_initial_buffers: bool = True
 
     def __post_init__(self) -> None:
         check_integer("max_adversaries", self.max_adversaries, 0)
@@ -71,6 +78,12 @@ class Settings:
             raise ValueError(
                 f"`code='cyclic'` decodes only the sum, so `aggregator={self.aggregator_name!r}` has nothing to choose"
                 " from. Use `aggregator='mean'`, or `code='repetition'` or `code='none'`."
+            )
+        if self.code == "cyclic" and self.max_adversaries and not self.broadcast_buffers:
+            raise ValueError(
+                "With `code='cyclic'` a rank computes several shards with one set of buffers, so shards can't keep"
+                " their own. Remove `broadcast_buffers=False` or `forward_sync_buffers=False`, or use"
+                " `code='repetition'`."
             )
         if self.vote == "median" and self.code != "repetition":
             raise ValueError(f"`code={self.code!r}` takes no vote. Remove `vote='median'`, or use `code='repetition'`.")

@@ -12,9 +12,11 @@ from torch import Tensor
 from torch.optim import Optimizer
 from typing_extensions import override
 
-from lightning_draco.compat import internals, launcher
+from lightning_draco.compat import internals, launch_checks, launcher
 from lightning_draco.compat.binding import LateBoundStrategy
+from lightning_draco.compat.keywords import read_keywords, takes_ddp_keywords
 from lightning_draco.compat.namespaces import register
+from lightning_draco.compat.wrapper import ModelWrapper
 from lightning_draco.errors import DracoError
 from lightning_draco.protocol.layout import Layout, lay_out_ranks
 from lightning_draco.runtime import Runtime, build_runtime
@@ -30,12 +32,14 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
+_TIMEOUT = timedelta(minutes=30)
+
 
 class DracoStrategy(launcher.CarriesResults, LateBoundStrategy):
     """Data-parallel training that gives the same model while some ranks or hosts send wrong values.
 
     Each shard of the data is computed by ``2 * max_adversaries + 1`` ranks. ``Trainer(strategy="draco")`` stands for
-    the defaults, and ``"draco_cyclic"`` for ``code="cyclic"``.
+    the defaults, ``"draco_cyclic"`` for ``code="cyclic"``, and ``"draco_notebook"`` for ``start_method="fork"``.
 
     Args:
         max_adversaries: How many ranks or hosts may be faulty at once. ``0`` is plain data-parallel training.
@@ -51,15 +55,18 @@ class DracoStrategy(launcher.CarriesResults, LateBoundStrategy):
         audit_every_n_steps: How often all ranks compare all their training state, and heal what differs.
         strict_resume: Whether to refuse a checkpoint that contradicts its receipts. By default that is a warning.
         start_method: As for ``DDPStrategy``.
-        timeout: How long a rank waits for a silent peer before it ends the job.
+        timeout: How long a rank waits for a silent peer before it ends the job. ``None`` is the default.
         process_group_backend: As for ``DDPStrategy``. Only the sum inside a lane uses it.
         cluster_environment: As for ``DDPStrategy``.
+        ddp_keywords: Any other keyword of ``DDPStrategy``. Those that only tune DDP's reducer change nothing, and those
+            that would go past the vote, such as ``ddp_comm_hook``, are refused.
     """
 
     strategy_name = "draco"
     _launch_failed = False
     _timeout: timedelta
 
+    @takes_ddp_keywords
     def __init__(
         self,
         max_adversaries: int = 1,
@@ -73,18 +80,24 @@ class DracoStrategy(launcher.CarriesResults, LateBoundStrategy):
         audit_every_n_steps: int = 100,
         strict_resume: bool = False,
         start_method: Literal["popen", "spawn", "fork", "forkserver"] = "popen",
-        timeout: timedelta = timedelta(minutes=30),
+        timeout: timedelta | None = _TIMEOUT,
         process_group_backend: str | None = None,
         cluster_environment: Any = None,
+        **ddp_keywords: Any,
     ) -> None:
+        ddp = read_keywords(ddp_keywords, DracoStrategy.__init__)
         self._settings = Settings(
-            max_adversaries, code, topology, vote, aggregator, fault_domain, seed, audit_every_n_steps, strict_resume
+            *(max_adversaries, code, topology, vote, aggregator, fault_domain, seed),
+            audit_every_n_steps=audit_every_n_steps,
+            strict_resume=strict_resume,
+            broadcast_buffers=ddp.syncs_buffers,
+            broadcast_initial_buffers=ddp.syncs_initial_buffers,
         )
+        timeout = _TIMEOUT if timeout is None else timeout
         check_choice("start_method", start_method, ("popen", "spawn", "fork", "forkserver"))
         check_duration("timeout", timeout)
-        super().__init__(
-            cluster_environment, start_method=start_method, timeout=timeout, process_group_backend=process_group_backend
-        )
+        options = {"start_method": start_method, "timeout": timeout, "process_group_backend": process_group_backend}
+        super().__init__(cluster_environment, **ddp.parts, **options)
         self._current_runtime: Runtime | None = None
         self._layout: Layout | None = None
         self._seed = self._restored_seed = seed
@@ -123,8 +136,10 @@ class DracoStrategy(launcher.CarriesResults, LateBoundStrategy):
 
     @override
     def _configure_launcher(self) -> None:
+        launch_checks.check_slurm_tasks(self)
         self._settings.check_size(self.world_size)
         super()._configure_launcher()
+        launch_checks.check_notebook(self)
         launcher.extend(self._launcher)
 
     @override
@@ -155,6 +170,7 @@ class DracoStrategy(launcher.CarriesResults, LateBoundStrategy):
         self._runtime.auditor.settle_initial_weights()
         self._runtime.generators.settle_module(trainer.lightning_module, self._datamodule)
         if trainer.state.fn == "fit":
+            self.model = cast(torch.nn.Module, ModelWrapper(trainer.lightning_module, self.block_backward_sync))
             self.setup_optimizers(trainer)
             guards.check_training(trainer, self._settings)
         self.setup_precision_plugin()
@@ -324,6 +340,7 @@ class DracoStrategy(launcher.CarriesResults, LateBoundStrategy):
         if self._current_runtime is not None:
             self._runtime.patches.undo()
             self._runtime.reporter.sum_up()
+        self.model = self.lightning_module
         super().teardown()
 
     @override
@@ -359,5 +376,6 @@ register(
     {
         "draco": {"description": "DRACO with the repetition code: survives one faulty rank or host"},
         "draco_cyclic": {"description": "DRACO with the cyclic code: survives one faulty rank", "code": "cyclic"},
+        "draco_notebook": {"description": "DRACO with forked ranks, for notebooks", "start_method": "fork"},
     },
 )

@@ -13,15 +13,20 @@ class LateBoundStrategy(StrategyBase):
 
     Args:
         cluster_environment: As for ``DDPStrategy``.
+        accelerator: Likewise.
+        parallel_devices: Likewise.
         ddp_options: The other arguments that ``DDPStrategy`` will get.
     """
 
     _binding: tuple[type, str] | None = None
 
-    def __init__(self, cluster_environment: Any, **ddp_options: Any) -> None:
+    def __init__(self, cluster_environment: Any, accelerator: Any, parallel_devices: Any, **ddp_options: Any) -> None:
         self._ddp_options = ddp_options
         # The Trainer reads these before it hands over the accelerator.
-        self._accelerator = self._precision_plugin = self._checkpoint_io = self.parallel_devices = None
+        self._accelerator = accelerator
+        self._precision_plugin = ddp_options.get("precision_plugin")
+        self._checkpoint_io = ddp_options.get("checkpoint_io")
+        self.parallel_devices = parallel_devices
         self.cluster_environment = cluster_environment
 
     @property

@@ -77,7 +77,9 @@ class Auditor:
         """Give all ranks rank 0's weights, as DDP does, unless a quorum of whole lanes holds others."""
         parameters = dict(self._trainer.lightning_module.named_parameters())
         live: dict[tuple[bool, str], Tensor] = {(True, name): value for name, value in parameters.items()}
-        live |= {(False, name): value for name, value in self._state.buffers().items()}
+        # Outside a fit, Lightning's DDP sends the buffers whatever its keywords say.
+        if self._settings.broadcast_initial_buffers or self._trainer.state.fn != "fit":
+            live |= {(False, name): value for name, value in self._state.buffers().items()}
         settled = self._values.settle("initial weights", live, "state")
         if settled is live:
             return
@@ -107,8 +109,10 @@ class Auditor:
             )
 
     def sync_buffers(self) -> None:
-        """Give all ranks shard 0's buffers, as DDP does before each forward pass."""
-        if buffers := self._state.buffers():
+        """Give all ranks shard 0's buffers, as DDP does before each forward pass, unless shards keep their own."""
+        if not self._settings.broadcast_buffers:
+            self._heal_own_buffers()
+        elif buffers := self._state.buffers():
             # A server must tell its workers of a fault at once, since they don't see it themselves.
             with self._faults.awaiting_evidence() if self._settings.server_reason is None else nullcontext():
                 voted = self._values.share("buffers", buffers, self._blame, _ADVICE)
@@ -117,6 +121,13 @@ class Auditor:
                 self._heal("evidence", peers, self._state.buffer_entries(entries.BUFFER) if peers else {}, outvoted)
             if voted is not buffers:
                 self._state.restore_buffers(voted)
+
+    def _heal_own_buffers(self) -> None:
+        """No gradient need show a fault in a buffer, and no other shard's will replace it."""
+        if self._has_replicas and (buffers := self._state.buffer_entries(entries.BUFFER)):
+            outcome = self._heal("buffers", self._everyone(), buffers, {})
+            if outcome is not None and self._blame is not None:
+                self.suspect(outcome.faulty, self._trainer.global_step)
 
     def audit(self, *, is_start: bool = False) -> None:
         """Compare the state of all ranks, and heal those that are outvoted."""
