@@ -1,4 +1,4 @@
-"""A stand-in for the user's loader, which gives all replicas of a shard the same batches."""
+"""Runs the user's loader so that all replicas of a shard get the same batches."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -45,7 +45,7 @@ def takes_indices(loader: object) -> bool:
 
 
 class ShardLoader:
-    """Seeds every batch from its place in the run. Other attributes are the loader's own.
+    """Seeds every batch from its place in the run. Lightning holds it through a stand-in.
 
     Args:
         loader: The loader as Lightning prepared it.
@@ -57,6 +57,7 @@ class ShardLoader:
         generators: The dataset's own that are to be seeded for each batch too, by their paths in the loader.
 
     Attributes:
+        runner: The loader that makes the run's batches: ``loader``, or a copy that is given each batch's indices.
         last_batches: What the last step fetched for each of ``shards``, if there are several.
     """
 
@@ -81,44 +82,31 @@ class ShardLoader:
         self._passes = 0
         self._resume: tuple[Round, int, int] | None = None
         self._tickets = _Tickets()
-        self._runner = loader
+        self.loader = self.runner = loader
         if takes_indices(loader):
             name = "sampler" if loader.batch_sampler is None else "batch_sampler"
-            self._runner = with_attributes(loader, **{name: self._tickets})
+            self.runner = with_attributes(loader, **{name: self._tickets})
             if hasattr(loader, "in_order"):
-                self._runner.in_order = True
+                self.runner.in_order = True
         self.last_batches: list[Any] = []
-        self._loader = loader  # last: from here on, unknown attributes are the loader's
-
-    def __getattr__(self, name: str) -> Any:
-        if "_loader" not in vars(self):
-            raise AttributeError(name)
-        return getattr(self._runner if name == "_iterator" else self._loader, name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in vars(self) or "_loader" not in vars(self):
-            vars(self)[name] = value
-        else:
-            setattr(self._loader, name, value)
-            setattr(self._runner, name, value)
 
     def __len__(self) -> int:
         if self._length is None:
-            raise TypeError(f"`{type(self._loader).__name__}` has no length.")
+            raise TypeError(f"`{type(self.loader).__name__}` has no length.")
         return self._length
 
     def __iter__(self) -> Iterator[Any]:
         # A generator starts at the first batch. Lightning calls `iter` before it restores or sets the epoch.
         if not self._feed.is_fetching:
-            yield from self._loader
+            yield from self.loader
             return
         key, start = self._begin_pass()
-        if self._runner is self._loader:
+        if self.runner is self.loader:
             yield from self._stream(key, start)
             return
         self._tickets.source = lambda: self._issue_tickets(key, start)
         self._feed.seeder.reseed("workers", *key, self._shards[0])
-        batches = iter(self._runner)
+        batches = iter(self.runner)
         for batch in batches:
             if len(self._shards) > 1:
                 self.last_batches = [batch, *islice(batches, len(self._shards) - 1)]
@@ -150,7 +138,7 @@ class ShardLoader:
     def _stream(self, key: Round, start: int) -> Iterator[Any]:
         """Run a loader that can only be iterated."""
         self._feed.seeder.reseed("workers", *key, self._shards[0])
-        batches = iter(self._loader)
+        batches = iter(self.loader)
         for index in count() if self._length is None else range(self._length):
             self._feed.seeder.reseed("batch", *key, index, self._shards[0])
             batch = next(batches, _END)
@@ -164,7 +152,7 @@ class ShardLoader:
         seeder = self._feed.seeder
         for index, indices_by_shard in islice(enumerate(self._draw_indices(key)), start, self._length):
             for shard, indices in zip(self._shards, indices_by_shard, strict=True):
-                if self._runner.num_workers:
+                if self.runner.num_workers:
                     yield _Ticket(seeder.derive("batch", *key, index, shard), indices, tuple(self._generators))
                 else:
                     seeder.reseed("batch", *key, index, shard)
@@ -174,7 +162,7 @@ class ShardLoader:
 
     def _draw_indices(self, key: Round) -> Iterator[tuple[Any, ...]]:
         """Yield, for each step, the indices of each shard's batch."""
-        loader, seeder = self._loader, self._feed.seeder
+        loader, seeder = self.loader, self._feed.seeder
         source = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
         splitter = splitting_sampler(loader)
         if splitter is None or splitter.num_replicas == 1:
@@ -201,18 +189,6 @@ class ShardLoader:
         for index, indices in enumerate(source, start=1):
             yield indices
             self._feed.seeder.reseed("order", *key, index)
-
-
-class StatefulShardLoader(ShardLoader):
-    """For a loader that keeps its own place in checkpoints. Lightning looks for these methods on the class."""
-
-    def state_dict(self) -> dict[str, Any]:
-        """The loader's state."""
-        return self._loader.state_dict()
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Restore the loader's state."""
-        self._loader.load_state_dict(state)
 
 
 class _Tickets:

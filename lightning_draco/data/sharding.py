@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 from torch.utils.data import DataLoader
 
 from lightning_draco.compat import internals
-from lightning_draco.data.loader import Feed, Round, ShardLoader, StatefulShardLoader, takes_indices
+from lightning_draco.data.loader import Feed, Round, ShardLoader, takes_indices
 from lightning_draco.data.private import PrivateGenerators
 from lightning_draco.data.samplers import split_by_shard, splitting_sampler
 from lightning_draco.data.seeding import Seeder
+from lightning_draco.data.stand_in import Stateful, shard_loader_of, stand_in, unwrap
 from lightning_draco.protocol.layout import Layout
 from lightning_draco.protocol.values import Values
 
@@ -72,12 +73,11 @@ class Sharding:
         """Say whether it is Lightning that iterates the loaders."""
         self._feed.is_fetching = is_fetching
 
-    def wrap(self, loader: Any) -> ShardLoader:
+    def wrap(self, loader: Any) -> Any:
         """Return the stand-in for one loader."""
         training = self._is_training
         shards = self._shards if training else self._shards[:1]
-        if isinstance(loader, ShardLoader):  # from a `CombinedLoader` that an earlier run has changed in place
-            loader = loader._loader
+        loader = unwrap(loader)  # it may be an earlier run's, as in a `CombinedLoader`, which is changed in place
         if isinstance(loader, DataLoader):
             loader = split_by_shard(
                 loader, world_size=self._layout.world_size, num_shards=self._layout.num_shards, shard=shards[0]
@@ -88,13 +88,10 @@ class Sharding:
             self._check(loader, length)
             length = self._common_length(length)
         self._wrapped[training] += 1
-        kind = (
-            StatefulShardLoader if hasattr(loader, "state_dict") and hasattr(loader, "load_state_dict") else ShardLoader
-        )
         number = self._wrapped[training]
         name = f"{'training' if training else 'evaluation'} loader {number}"
         generators = self._generators.settle_loader(loader, name, fetches_for_others=len(shards) > 1)
-        return kind(
+        shard_loader = ShardLoader(
             loader,
             self._feed,
             number=number,
@@ -103,6 +100,7 @@ class Sharding:
             ends_together=training,
             generators=generators,
         )
+        return stand_in(shard_loader)
 
     def _check(self, loader: Any, length: int | None) -> None:
         if len(self._shards) > 1 and (not takes_indices(loader) or length is None):
@@ -152,8 +150,8 @@ class Sharding:
     def position(self, batch: int) -> None:
         """Make the training epoch that is starting go on at ``batch``."""
         combined = internals.training_loaders(self._trainer)
-        loaders = combined.flattened
-        skips = [loader for loader in loaders if batch and not isinstance(loader, StatefulShardLoader)]
+        loaders = [shard_loader_of(each) for each in combined.flattened]
+        skips = [shard_loader_of(each) for each in combined.flattened if batch and not isinstance(each, Stateful)]
         if skips or any(loader.started_elsewhere() for loader in loaders):
             longest = max(internals.length_of(self._trainer, loader) or 0 for loader in loaders)
             for loader in loaders:
@@ -164,10 +162,10 @@ class Sharding:
     def restart_passes(self) -> None:
         """Lightning is about to start the training loaders over."""
         for loader in internals.training_loaders(self._trainer).flattened:
-            loader.forget_passes()
+            shard_loader_of(loader).forget_passes()
 
     def fetched_batches(self) -> list[Any]:
         """Under the cyclic code, this step's batches, the own first, each shaped like the one that Lightning got."""
         combined = internals.training_loaders(self._trainer)
-        by_shard = zip(*(loader.last_batches for loader in combined.flattened), strict=True)
+        by_shard = zip(*(shard_loader_of(loader).last_batches for loader in combined.flattened), strict=True)
         return [internals.combine(self._trainer, list(batches)) for batches in by_shard]
