@@ -27,6 +27,7 @@ class PrivateGenerators:
         of_module: Those that the module and the data module hold, by their paths.
         of_loaders: Those of the loaders.
         in_use: Those of the loaders that draw in this process, and not in workers.
+        loaders: The loaders that were settled, by their names.
     """
 
     def __init__(
@@ -35,6 +36,7 @@ class PrivateGenerators:
         self.of_module: dict[str, Generator] = {}
         self.of_loaders: dict[str, Generator] = {}
         self.in_use: dict[str, Generator] = {}
+        self.loaders: dict[str, object] = {}
         self._agreement = agreement
         self._presence = presence
         self._keys = keys
@@ -53,6 +55,7 @@ class PrivateGenerators:
 
         There are such only on a rank that ``fetches_for_others``, as it draws for several shards in turn.
         """
+        self.loaders[name] = loader
         of_order, is_split = {}, False
         if isinstance(loader, DataLoader):
             found = find_generators(loader.dataset, "dataset") | find_generators(loader.collate_fn, "collate_fn")

@@ -13,11 +13,32 @@ from lightning_draco.settings import Settings
 from lightning_draco.state.differences import Allowance, measure
 from lightning_draco.step.inputs import Inputs, read_name
 
-_FIXES: dict[Origin, str] = {
-    "batch": (
-        "Split the data by `trainer.strategy.shard_index` and `num_shards`, not by the global rank. Seed the script"
-        " before any random split, and make no unseeded generator inside `__getitem__` or a worker."
+_UNSEEDED_SPLIT = (
+    "Each process has its own random split of the data, as when `random_split` runs unseeded before `fit`. Seed it,"
+    " with the same seed in every process, or move it to `setup()`."
+)
+# Where the cause of different batches isn't known, these are listed.
+_MAYBE_UNSEEDED = "If the data is split or shuffled at random before `fit`, seed that, or move it to `setup()`."
+_MAYBE_BY_RANK = {
+    "processes": (
+        "If the data is split by the process's rank (`torch.distributed.get_rank()`, `RANK` or `trainer.global_rank`),"
+        ' as streaming libraries do, use `strategy="draco_ddp"`. Or split it by `trainer.strategy.shard_index` and'
+        " `num_shards`."
     ),
+    "ddp": (
+        "If the data depends on `local_rank`, on `is_global_zero` or on a rank that was read before `fit` began, it"
+        " follows the process and not its shard. Use `trainer.global_rank`, and read it in `setup()` or a dataloader"
+        " hook."
+    ),
+}
+_MAYBE_BY_SHARD = (
+    "The cyclic code fetches other shards' batches from each rank's own loader, so a dataset or sampler can't split"
+    " the data by shard itself. If yours does, leave that to a `DistributedSampler`, or use `code='repetition'` and"
+    " split by `trainer.strategy.shard_index`."
+)
+_MAYBE_GENERATOR = "If `__getitem__` or a worker makes a generator without a seed, draw from the global ones instead."
+
+_FIXES: dict[Origin, str] = {
     "random state": (
         "Don't seed inside the step, and draw the same random numbers on every rank, rank 0 included. Code that only"
         " rank 0 runs can draw inside `torch.random.fork_rng()`."
@@ -29,11 +50,6 @@ _FIXES: dict[Origin, str] = {
     ),
 }
 _CYCLIC_FIXES: dict[Origin, str] = _FIXES | {
-    "batch": (
-        "The cyclic code fetches other shards' batches from each rank's own loader, so a dataset or sampler can't split"
-        " the data by shard itself. Leave that to a `DistributedSampler`, or use `code='repetition'` and split by"
-        " `trainer.strategy.shard_index`. Make no unseeded generator inside `__getitem__` or a worker."
-    ),
     "arithmetic": (
         "The step must follow from the batch, the weights and the global generators alone: not from the clock or the"
         " rank, nor from state that the shard's last batch left behind or from changes to gradients during"
@@ -53,6 +69,8 @@ class Diagnosis:
         self._is_repeated = settings.redundancy > 1
         self._has_gradients = settings.code == "repetition"
         self._fixes = _FIXES if self._has_gradients else _CYCLIC_FIXES
+        view = getattr(settings, "view", "processes")
+        self._maybe_by_rank = _MAYBE_BY_RANK[view] if self._has_gradients else _MAYBE_BY_SHARD
         self._allowance = Allowance()
 
     def gather_evidence(
@@ -81,28 +99,40 @@ class Diagnosis:
             return ""
         voters = Group(tuple(rank for group in groups for rank in group.voters), self._quorum)
         members = [rank for group in groups for rank in group.members]
-        with compare(self._agreement, key, members, self._inputs.show(batch, gradients=False)) as comparison:
+        splits = self._inputs.show_splits()
+        with compare(self._agreement, key, members, self._inputs.show(batch, gradients=False) | splits) as comparison:
             listings = comparison.listings
         # A rank that has stopped answers nobody, so none does before all have what they asked it for.
         self._agreement.ask(key.then("read"), listings.keys() - {self._roster.rank})
         if not listings.keys() >= set(voters.voters):
             return "Not all ranks saw the vote fail, so one of them told its peers different things."
+        # An unseeded split comes out differently in every process.
+        is_unseeded = any(
+            len({listings[rank].get(name) for rank in voters.voters}) == len(voters.voters) for name in splits
+        )
+        fixes = self._fixes | {"batch": _UNSEEDED_SPLIT if is_unseeded else self._causes_of_batches()}
         for name in dict.fromkeys(name for rank in voters.voters for name in listings[rank]):
             if (origin := read_name(name)[0]) is not None and comparison.is_disputed(name, voters):
-                return f"What differed first is the {origin}. {self._fixes[origin]}"
+                return f"What differed first is the {origin}. {fixes[origin]}"
         # A rank that the script sets apart is outvoted like a faulty one, which leaves no room for a real fault.
         for rank in voters.voters:
             for name in _outvoted(comparison, rank, voters):
                 if (origin := read_name(name)[0]) is not None:
                     return (
                         f"What differed first is the {origin}, on {self._roster.name([rank])}, and another rank was"
-                        f" wrong as well. If that is the script's doing and not the hardware's: {self._fixes[origin]}"
+                        f" wrong as well. If that is the script's doing and not the hardware's: {fixes[origin]}"
                     )
         same = "The batches" if self._inputs.is_complete else "The batches that were kept"
         return (
             f"{same}, the random state and the weights were the same, so only the arithmetic differed."
             f" {self._fixes['arithmetic']}"
         )
+
+    def _causes_of_batches(self) -> str:
+        """What may have given replicas different batches, the likeliest first."""
+        if self._inputs.is_split_by_samplers():
+            return f"{_MAYBE_UNSEEDED} {_MAYBE_GENERATOR} {self._maybe_by_rank}"
+        return f"{self._maybe_by_rank} {_MAYBE_UNSEEDED} {_MAYBE_GENERATOR}"
 
     def _evidence(self, comparison: Comparison, rank: int, replicas: Group) -> Evidence:
         outvoted = _outvoted(comparison, rank, replicas)

@@ -1,12 +1,18 @@
 """What went into a step, kept so that replicas can compare it if their gradients differ."""
 
 from collections import Counter
+from collections.abc import Iterator, Sized
+from itertools import islice
 from typing import Any, NamedTuple, get_args
+
+from torch.utils.data import DataLoader, Dataset, Subset
 
 from lightning_draco.data.generators import get_state
 from lightning_draco.data.private import PrivateGenerators
+from lightning_draco.data.samplers import splitting_sampler
 from lightning_draco.data.seeding import Seeder
 from lightning_draco.digest.payload import Claim, Payload
+from lightning_draco.holdings import is_a, parts_of
 from lightning_draco.protocol import codec
 from lightning_draco.protocol.messages import Origin
 from lightning_draco.state.capture import TrainingState
@@ -15,6 +21,9 @@ from lightning_draco.step.batches import leaves, named_leaves
 
 # Of the earlier batches of an accumulated step. They would otherwise have been freed.
 _MAX_KEPT_BYTES = 64 << 20
+# Two random splits differ in their first indices.
+_SHOWN_INDICES = 256
+_MAX_WRAPPERS = 4
 
 
 def read_name(name: str) -> tuple[Origin | None, str]:
@@ -85,8 +94,33 @@ class Inputs:
         private = {name: each for name, each in self._private_states().items() if each.claim != self._unused.get(name)}
         return private | {name: codec.encode(value, []) for name, value in shown.items()}
 
+    def show_splits(self) -> dict[str, Payload]:
+        """The indices of each `Subset` of the training data that is too large to be one rank's part of its dataset."""
+        return {
+            f"split|{path}|": codec.encode([str(index) for index in islice(subset.indices, _SHOWN_INDICES)])
+            for name, loader in self._training_loaders().items()
+            for path, subset in _subsets(getattr(loader, "dataset", None), name, _MAX_WRAPPERS)
+            if isinstance(subset.dataset, Sized) and 2 * len(subset.indices) > len(subset.dataset) + 1
+        }
+
+    def is_split_by_samplers(self) -> bool:
+        """Whether a ``DistributedSampler`` splits all training data, so that the script has no cause to."""
+        loaders = self._training_loaders().values()
+        return all(isinstance(loader, DataLoader) and splitting_sampler(loader) is not None for loader in loaders)
+
+    def _training_loaders(self) -> dict[str, object]:
+        return {name: loader for name, loader in self._generators.loaders.items() if name.startswith("training")}
+
     def _private_states(self) -> dict[str, Payload]:
         generators = (self._generators.of_module | self._generators.of_loaders).items()
         return {
             f"random state|shard {self._shard}, {path}|": codec.encode(get_state(each)) for path, each in generators
         }
+
+
+def _subsets(dataset: Any, path: str, depth: int) -> Iterator[tuple[str, Subset]]:
+    """A dataset that is a `Subset`, and those that it wraps, by their paths."""
+    if is_a(dataset, Subset):
+        yield path, dataset
+    for part in parts_of(dataset) if depth and is_a(dataset, Dataset) else ():
+        yield from _subsets(part.value, path + part.label, depth - 1)
