@@ -20,6 +20,7 @@ trainer:
       aggregator: mean # or geometric_median, median, trimmed_mean, krum
       fault_domain: auto # or host, rank
       seed: null
+      view: processes # or ddp, for a script that counts ranks or calls torch.distributed
       audit_every_n_steps: 100
       strict_resume: true # false only warns of a checkpoint that contradicts its receipts
       start_method: popen # or spawn, fork

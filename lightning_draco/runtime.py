@@ -21,10 +21,13 @@ from lightning_draco.protocol.handshake import Card
 from lightning_draco.protocol.keys import Keys
 from lightning_draco.protocol.lanes import Lane
 from lightning_draco.protocol.layout import Group, Layout
+from lightning_draco.protocol.own_values import OwnValues
 from lightning_draco.protocol.placement import choose_layout
 from lightning_draco.protocol.presence import Presence
 from lightning_draco.protocol.roster import Roster
 from lightning_draco.protocol.signals import Signal, Signals
+from lightning_draco.protocol.subsets import Subsets
+from lightning_draco.protocol.synced import Synced
 from lightning_draco.protocol.values import Values
 from lightning_draco.reducers.base import Reducer
 from lightning_draco.reducers.lane import TorchLane
@@ -49,6 +52,9 @@ from lightning_draco.step.training import Training
 from lightning_draco.timing import Phases
 from lightning_draco.topologies import build_topology
 from lightning_draco.transport.transport import Transport
+from lightning_draco.views.notices import Notices
+from lightning_draco.views.syncing import Syncing
+from lightning_draco.views.view import View
 
 if TYPE_CHECKING:
     from pytorch_lightning import Trainer
@@ -78,6 +84,8 @@ class Runtime:
     reporter: Reporter
     reducer: Reducer
     values: Values
+    view: View
+    syncing: Syncing
     auditor: Auditor
     checkpoints: Checkpoints
     seeder: Seeder
@@ -89,17 +97,19 @@ class Runtime:
     training: Training
 
 
-def build_runtime(trainer: "Trainer", settings: Settings, node: int, timeout: timedelta) -> Runtime:
+def build_runtime(trainer: "Trainer", settings: Settings, notices: Notices, node: int, timeout: timedelta) -> Runtime:
     """Meet the other ranks, which call this too, and hook into the Trainer."""
     patches = Patches()
     try:
-        return _build(trainer, settings, node, timeout, patches)
+        return _build(trainer, settings, notices, node, timeout, patches)
     except BaseException:
         patches.undo()
         raise
 
 
-def _build(trainer: "Trainer", settings: Settings, node: int, timeout: timedelta, patches: Patches) -> Runtime:
+def _build(
+    trainer: "Trainer", settings: Settings, notices: Notices, node: int, timeout: timedelta, patches: Patches
+) -> Runtime:
     device, phases = trainer.strategy.root_device, Phases()
     facts = environment.gather_facts(trainer, settings, device)
     connection, cards = connect(Card(node, socket.gethostname(), facts, environment.identify(device)), timeout)
@@ -126,6 +136,10 @@ def _build(trainer: "Trainer", settings: Settings, node: int, timeout: timedelta
     values = Values(topology.collectives, keys, presence, layout, roster.rank)
     reporter = Reporter(roster, layout, trusts_rank_zero=settings.server_reason is not None)
     topology.faults.add_listener(reporter.record)
+    subsets = partial(Subsets, agreement, transport, presence, keys)
+    own_values = OwnValues(topology.faults, presence, layout, roster.rank)
+    synced = Synced(values, subsets(layout), subsets(layout.first_lane()), own_values, layout, roster.rank)
+    view = View(settings, layout, roster.rank, synced, notices, device)
 
     seeder = Seeder(0, device)
     seeds = Seeds(settings.seed, seeder, values, patches)
@@ -134,7 +148,7 @@ def _build(trainer: "Trainer", settings: Settings, node: int, timeout: timedelta
         agreement, presence, keys, seeder, replicas, shard if len(reducer.shards) == 1 else None
     )
     sharding = Sharding(trainer, layout, reducer.shards, seeder, values, generators)
-    state = TrainingState(trainer, generators)
+    state = TrainingState(trainer, generators, roster.rank)
     ownership = Ownership(has_replicas=settings.code == "repetition")
     healer = Healer(settings, agreement, topology.faults, circle, ownership)
     auditor = Auditor(trainer, settings, state, values, healer, agreement, topology.faults, presence, keys, circle)
@@ -154,11 +168,13 @@ def _build(trainer: "Trainer", settings: Settings, node: int, timeout: timedelta
     handlers = SignalHandlers(trainer, signals, values, patches)
     loops.install(trainer, Loop(trainer, seeder, sharding, streams, training, auditor, handlers), patches)
     is_unvoted = settings.defends and settings.code != "repetition"
-    decisions.install(trainer, values, patches, shard=shard, unvoted_code=settings.code if is_unvoted else None)
-    decisions.write_predictions_once(trainer, patches, is_writer=layout.lane_of(roster.rank) == 0)
+    decisions.install(trainer, synced, patches, unvoted_code=settings.code if is_unvoted else None)
+    decisions.write_predictions_once(trainer, view.writing, patches, is_writer=layout.lane_of(roster.rank) == 0)
     decisions.stop_before_saving(trainer, presence.stop, patches)
     decisions.vote_on_resuming(trainer, checkpoints.choose, patches)
     decisions.heal_before_saving(trainer, checkpoints.healed, patches)
+    view.show(trainer, patches)
+    patches.on_undo(keys.stand_still)
     patches.on_undo(training.release)
     patches.on_undo(reducer.release)
     if device.type == "cuda" and settings.needs_equal_bits:
@@ -179,6 +195,8 @@ def _build(trainer: "Trainer", settings: Settings, node: int, timeout: timedelta
         reporter=reporter,
         reducer=reducer,
         values=values,
+        view=view,
+        syncing=view.syncing,
         auditor=auditor,
         checkpoints=checkpoints,
         seeder=seeder,

@@ -58,6 +58,7 @@ class Settings:
     seed: int | None
     audit_every_n_steps: int
     strict_resume: bool = False
+    view: str = "processes"
     broadcast_buffers: bool = True
     broadcast_initial_buffers: bool = True
 
@@ -70,6 +71,7 @@ class Settings:
             check_integer("seed", self.seed, 0)
         check_choice("code", self.code, ("repetition", "cyclic", "none"))
         check_choice("topology", self.topology, ("auto", "peer", "server"))
+        check_choice("view", self.view, ("processes", "ddp"))
         check_choice("vote", self.vote, ("exact", "median"))
         check_choice("fault_domain", self.fault_domain, ("auto", "rank", "host"))
         if not callable(self.aggregator):

@@ -13,19 +13,18 @@ from torch.optim import Optimizer
 from typing_extensions import override
 
 from lightning_draco.compat import internals, launch_checks, launcher
-from lightning_draco.compat.binding import LateBoundStrategy
 from lightning_draco.compat.keywords import read_keywords, takes_ddp_keywords
 from lightning_draco.compat.namespaces import register
 from lightning_draco.compat.wrapper import ModelWrapper
 from lightning_draco.errors import DracoError
-from lightning_draco.protocol.layout import Layout, lay_out_ranks
 from lightning_draco.runtime import Runtime, build_runtime
 from lightning_draco.settings import Settings, check_choice, check_duration
 from lightning_draco.state import formats, receipts
 from lightning_draco.state.checkpoints import save_unvoted
 from lightning_draco.state.files import CheckpointFile
-from lightning_draco.step import guards, syncing
+from lightning_draco.step import guards
 from lightning_draco.step.announcement import announce
+from lightning_draco.views.numbered import NumberedStrategy
 
 if TYPE_CHECKING:
     from pytorch_lightning import Trainer
@@ -35,11 +34,12 @@ T = TypeVar("T")
 _TIMEOUT = timedelta(minutes=30)
 
 
-class DracoStrategy(launcher.CarriesResults, LateBoundStrategy):
+class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
     """Data-parallel training that gives the same model while some ranks or hosts send wrong values.
 
     Each shard of the data is computed by ``2 * max_adversaries + 1`` ranks. ``Trainer(strategy="draco")`` stands for
-    the defaults, ``"draco_cyclic"`` for ``code="cyclic"``, and ``"draco_notebook"`` for ``start_method="fork"``.
+    the defaults, ``"draco_ddp"`` for ``view="ddp"``, ``"draco_cyclic"`` for ``code="cyclic"``, and ``"draco_notebook"``
+    for ``start_method="fork"``.
 
     Args:
         max_adversaries: How many ranks or hosts may be faulty at once. ``0`` is plain data-parallel training.
@@ -52,6 +52,8 @@ class DracoStrategy(launcher.CarriesResults, LateBoundStrategy):
             ``"trimmed_mean"``, ``"krum"``, or a function from ``Tensor[n, d]`` to ``Tensor[d]``.
         fault_domain: What ``max_adversaries`` counts. ``"auto"`` is ``"host"`` where the hosts and the code allow it.
         seed: The seed of augmentation and dropout. ``None`` takes a resumed checkpoint's, or ``torch.initial_seed()``.
+        view: What the script sees. With ``"processes"``, ``world_size``, ``global_rank`` and ``torch.distributed``
+            count every process. With ``"ddp"`` they count the shards, and raw collectives are voted.
         audit_every_n_steps: How often all ranks compare all their training state, and heal what differs.
         strict_resume: Whether to refuse a checkpoint that contradicts its receipts. By default that is a warning.
         start_method: As for ``DDPStrategy``.
@@ -77,6 +79,7 @@ class DracoStrategy(launcher.CarriesResults, LateBoundStrategy):
         fault_domain: Literal["auto", "rank", "host"] = "auto",
         seed: int | None = None,
         *,
+        view: Literal["processes", "ddp"] = "processes",
         audit_every_n_steps: int = 100,
         strict_resume: bool = False,
         start_method: Literal["popen", "spawn", "fork", "forkserver"] = "popen",
@@ -86,8 +89,9 @@ class DracoStrategy(launcher.CarriesResults, LateBoundStrategy):
         **ddp_keywords: Any,
     ) -> None:
         ddp = read_keywords(ddp_keywords, DracoStrategy.__init__)
-        self._settings = Settings(
+        settings = Settings(
             *(max_adversaries, code, topology, vote, aggregator, fault_domain, seed),
+            view=view,
             audit_every_n_steps=audit_every_n_steps,
             strict_resume=strict_resume,
             broadcast_buffers=ddp.syncs_buffers,
@@ -97,24 +101,9 @@ class DracoStrategy(launcher.CarriesResults, LateBoundStrategy):
         check_choice("start_method", start_method, ("popen", "spawn", "fork", "forkserver"))
         check_duration("timeout", timeout)
         options = {"start_method": start_method, "timeout": timeout, "process_group_backend": process_group_backend}
-        super().__init__(cluster_environment, **ddp.parts, **options)
+        super().__init__(settings, cluster_environment, **ddp.parts, **options)
         self._current_runtime: Runtime | None = None
-        self._layout: Layout | None = None
         self._seed = self._restored_seed = seed
-
-    # The shards
-
-    @property
-    def num_shards(self) -> int:
-        """Into how many parts the data is split. The global batch is this many times the loader's."""
-        return self._known_layout().num_shards
-
-    @property
-    def shard_index(self) -> int:
-        """Which part this rank trains on. An ``IterableDataset`` splits itself by this, where it would use the rank."""
-        if self._layout is None and self._ddp_options["start_method"] != "popen":
-            raise DracoError("The ranks haven't started yet. Read `shard_index` in `setup()` or a dataloader hook.")
-        return self._known_layout().shard_of(self.global_rank)
 
     @property
     @override
@@ -122,22 +111,13 @@ class DracoStrategy(launcher.CarriesResults, LateBoundStrategy):
         seed = None if self._current_runtime is None else self._runtime.seeds.of_samplers
         return {"num_replicas": self.num_shards, "rank": self.shard_index} | ({} if seed is None else {"seed": seed})
 
-    def _known_layout(self) -> Layout:
-        if self._layout is not None:
-            return self._layout
-        if self._binding is None or (self.num_nodes > 1 and self._settings.fault_domain != "rank"):
-            raise DracoError(
-                "The shards aren't known until the ranks have met. Read `num_shards` and `shard_index` in `setup()` or"
-                " a dataloader hook."
-            )
-        return lay_out_ranks(self.world_size, self._settings.num_lanes, self._settings.quorum)
-
     # Setting up
 
     @override
     def _configure_launcher(self) -> None:
-        launch_checks.check_slurm_tasks(self)
-        self._settings.check_size(self.world_size)
+        with self._counting_processes():
+            launch_checks.check_slurm_tasks(self)
+        self._settings.check_size(self._num_ranks)
         super()._configure_launcher()
         launch_checks.check_notebook(self)
         launcher.extend(self._launcher)
@@ -145,17 +125,20 @@ class DracoStrategy(launcher.CarriesResults, LateBoundStrategy):
     @override
     def setup_environment(self) -> None:
         try:
-            super().setup_environment()
+            with self._counting_processes():
+                super().setup_environment()
         except torch.distributed.DistError as error:
             raise DracoError(
-                f"Rank {self.global_rank} did not meet all {self.world_size} ranks within {self._timeout}. Check that"
+                f"Rank {self.process_rank} did not meet all {self._num_ranks} ranks within {self._timeout}. Check that"
                 " every node started, that `num_nodes` and `devices` match the launcher's, that all nodes reach"
                 " `MASTER_ADDR` at `MASTER_PORT`, and that `GLOO_SOCKET_IFNAME` names the network between them."
                 f" The cause: {error}"
             ) from error
         self._current_runtime = self._restored_seed = None
-        self._current_runtime = build_runtime(self._trainer, self._settings, self.node_rank, self._timeout)
-        self._layout = self._runtime.layout
+        self._current_runtime = build_runtime(
+            self._trainer, self._settings, self._notices, self.node_rank, self._timeout
+        )
+        self._note_meeting(self._runtime.layout, self._runtime.roster.rank)
         self._runtime.seeds.settle_random_state()
 
     @override
@@ -165,6 +148,7 @@ class DracoStrategy(launcher.CarriesResults, LateBoundStrategy):
         self.accelerator.setup(trainer)
         if trainer.state.fn == "fit" and self._layer_sync:
             self.model = self._layer_sync.apply(trainer.lightning_module)
+        self._runtime.view.give_lane_to_batch_norms(trainer.lightning_module, self._runtime.patches)
         self.precision_plugin.convert_module(trainer.lightning_module)
         self.model_to_device()
         self._runtime.auditor.settle_initial_weights()
@@ -201,7 +185,8 @@ class DracoStrategy(launcher.CarriesResults, LateBoundStrategy):
 
     @override
     def training_step(self, *args: Any) -> Any:
-        return self._runtime.training.step(super().training_step, *args)
+        with self._runtime.view.watch.step():
+            return self._runtime.training.step(super().training_step, *args)
 
     @override
     def backward(self, closure_loss: Tensor, optimizer: Optimizer | None, *args: Any, **kwargs: Any) -> Tensor:
@@ -276,29 +261,27 @@ class DracoStrategy(launcher.CarriesResults, LateBoundStrategy):
     @override
     def barrier(self, *args: Any, **kwargs: Any) -> None:
         if self._is_connected:
-            self._runtime.values.barrier()
+            self._runtime.syncing.barrier()
 
     @override
     def broadcast(self, obj: T, src: int = 0) -> T:
-        return (
-            cast(T, syncing.broadcast(self._runtime.values, obj, src, self.world_size)) if self._is_connected else obj
-        )
+        return cast(T, self._runtime.syncing.broadcast(obj, src)) if self._is_connected else obj
 
     @override
     def reduce(self, tensor: Tensor, group: Any = None, reduce_op: Any = "mean") -> Tensor:
         """Reduce ``tensor`` in place over the shards, each counted once."""
         if isinstance(tensor, Tensor) and self._is_connected:
-            syncing.reduce(self._runtime.values, tensor, group, reduce_op)
+            self._runtime.syncing.reduce(tensor, group, reduce_op)
         return tensor
 
     @override
     def all_gather(self, tensor: Tensor, group: Any = None, sync_grads: bool = False) -> Tensor:
         """Stack the shards' tensors: the first dimension has ``num_shards`` entries."""
-        return syncing.all_gather(self._runtime.values, tensor, group, sync_grads) if self._is_connected else tensor
+        return self._runtime.syncing.all_gather(tensor, group, sync_grads) if self._is_connected else tensor
 
     @override
     def reduce_boolean_decision(self, decision: bool, all: bool = True) -> bool:
-        return syncing.decide(self._runtime.values, bool(decision), all) if self._is_connected else bool(decision)
+        return self._runtime.syncing.decide(bool(decision), all) if self._is_connected else bool(decision)
 
     # Checkpoints
 
@@ -331,6 +314,7 @@ class DracoStrategy(launcher.CarriesResults, LateBoundStrategy):
 
     @override
     def on_exception(self, exception: BaseException) -> None:
+        self._notices.explain(exception)
         if self._is_connected and not isinstance(exception, SystemExit):
             self._runtime.presence.stop(exception)
 
@@ -375,6 +359,7 @@ register(
     DracoStrategy,
     {
         "draco": {"description": "DRACO with the repetition code: survives one faulty rank or host"},
+        "draco_ddp": {"description": "DRACO for scripts that count ranks or call collectives", "view": "ddp"},
         "draco_cyclic": {"description": "DRACO with the cyclic code: survives one faulty rank", "code": "cyclic"},
         "draco_notebook": {"description": "DRACO with forked ranks, for notebooks", "start_method": "fork"},
     },

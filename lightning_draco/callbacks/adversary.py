@@ -16,7 +16,8 @@ from lightning_draco.callbacks import attacks
 from lightning_draco.callbacks.base import runtime_of
 from lightning_draco.callbacks.sabotage import Sabotage, corrupted, is_attackable
 from lightning_draco.compat.namespaces import Callback
-from lightning_draco.data.seeding import Seeder, derive_seed
+from lightning_draco.data.seeding import derive_seed
+from lightning_draco.runtime import Runtime
 from lightning_draco.settings import check_choice, check_integer
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ class Adversary(Callback):
         attack_kwargs: Further arguments of the attack.
         colluding: Whether a function is given the honest ranks' messages, ``Tensor[n, d]``, in place of its own.
         count: How many liars are drawn anew at each optimizer step. With no ``ranks`` either, one.
-        ranks: The liars, if they are fixed.
+        ranks: The liars, if they are fixed. They count processes, in either view.
         target: ``"gradient"``: the rank's message. ``"protocol"``: false digests and steps, another for each peer, and
             the attack on what it adds to a sum or sends in a repair. ``"metrics"``: synced values and decisions.
             ``"state"``: one of the rank's own weight or optimizer tensors, before the step.
@@ -111,7 +112,7 @@ class Adversary(Callback):
         sabotage = Sabotage(
             runtime,
             liars=lambda: self.liars(trainer.global_step, size),
-            attack=partial(self._call, trainer, runtime.seeder),
+            attack=partial(self._call, trainer, runtime),
             seed=self._seed,
         )
         if self._colludes:
@@ -131,16 +132,17 @@ class Adversary(Callback):
         if self._target != "state" or step == self._corrupted_step:
             return
         self._corrupted_step = step
-        if trainer.global_rank in self.liars(step, trainer.world_size):
+        runtime = runtime_of(trainer, self)
+        if runtime.roster.rank in self.liars(step, runtime.layout.world_size):
             states = (
                 value for optimizer in trainer.optimizers for s in optimizer.state.values() for value in s.values()
             )
             tensors = [t for t in (*pl_module.parameters(), *states) if is_attackable(t) and t.dim() > 0]
             victim = random.Random(derive_seed(self._seed, step, "victim")).choice(tensors).detach()
-            victim.copy_(corrupted(partial(self._call, trainer, runtime_of(trainer, self).seeder), victim))
+            victim.copy_(corrupted(partial(self._call, trainer, runtime), victim))
 
-    def _call(self, trainer: "Trainer", seeder: Seeder, given: Tensor, like: Tensor) -> Tensor:
-        seed = derive_seed(self._seed, trainer.global_step, trainer.global_rank)
+    def _call(self, trainer: "Trainer", runtime: Runtime, given: Tensor, like: Tensor) -> Tensor:
+        seeder, seed = runtime.seeder, derive_seed(self._seed, trainer.global_step, runtime.roster.rank)
         supplied = {"generator": torch.Generator().manual_seed(seed), "num_liars": self._count}
         # A user's attack may draw from the global generators, which the rest of the step must find untouched.
         state = seeder.get_state()

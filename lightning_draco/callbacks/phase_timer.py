@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any, get_args
 
 import torch
@@ -32,7 +33,9 @@ class PhaseTimer(Callback):
 
     @override
     def setup(self, trainer: "Trainer", pl_module: "LightningModule", stage: str) -> None:
-        runtime_of(trainer, self).phases.timer = self._time
+        runtime = runtime_of(trainer, self)
+        runtime.patches.on_undo(partial(setattr, runtime.phases, "timer", runtime.phases.timer))
+        runtime.phases.timer = self._time
         self._device = trainer.strategy.root_device
 
     @override

@@ -66,13 +66,13 @@ class Sabotage:
     def corrupt_metrics(self) -> None:
         """Attack what the rank syncs."""
 
-        def gather(original: Callable[..., Any], purpose: str, value: Any) -> Any:
+        def gather(original: Callable[..., Any], purpose: str, value: Any, **options: Any) -> Any:
             # Without replicas, a false count or flag would only put the ranks out of step.
             if self._lies() and isinstance(value, bool) and self._has_replicas:
                 value = not value
             elif self._lies() and is_attackable(value):
                 value = corrupted(self._attack, value)
-            return original(purpose, value)
+            return original(purpose, value, **options)
 
         self._wrap(self._runtime.values, "gather", gather)
 

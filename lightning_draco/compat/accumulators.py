@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from torchmetrics import Metric
 
-from lightning_draco.compat.internals import callbacks_of
+from lightning_draco.compat.metrics import use_of, watchers_of
+from lightning_draco.protocol.own_values import Use
 
 if TYPE_CHECKING:
     from pytorch_lightning import Trainer
@@ -36,10 +37,5 @@ def logged_totals(trainer: "Trainer") -> Iterator[Logged]:
             meta = total.meta
             if total.is_tensor and meta.on_epoch:
                 is_synced = meta.sync.should and not meta.sync.rank_zero_only
-                is_voted = is_synced or meta.forked_name(on_step=False) in _monitors(trainer)
-                yield Logged(key, total, is_voted or meta.name in _monitors(trainer), not total.has_reset)
-
-
-def _monitors(trainer: "Trainer") -> list[str]:
-    monitors = (getattr(each, "monitor", None) for each in (*callbacks_of(trainer), *trainer.lr_scheduler_configs))
-    return [monitor.partition("/dataloader_idx_")[0] for monitor in monitors if isinstance(monitor, str)]
+                is_voted = (is_synced or watchers_of(trainer, meta)) and use_of(trainer, meta) is not Use.READING
+                yield Logged(key, total, bool(is_voted), not total.has_reset)

@@ -1,21 +1,20 @@
-"""Where Lightning and torchmetrics decide from one rank's value, they get a voted one."""
+"""Where Lightning decides from one rank's value, it gets a voted one."""
 
-import sys
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import torch
-import torchmetrics.metric
 from torch import Tensor
 
 from lightning_draco.compat.internals import callbacks_of
 from lightning_draco.compat.namespaces import lookup
 from lightning_draco.compat.patches import Patches
 from lightning_draco.errors import DracoError
-from lightning_draco.protocol.values import Values
+from lightning_draco.protocol.keys import detailed
+from lightning_draco.protocol.own_values import Subject, Use
+from lightning_draco.protocol.synced import Synced
 
 if TYPE_CHECKING:
     from pytorch_lightning import Trainer
@@ -25,23 +24,24 @@ class _Candidates(dict[str, Any]):
     """The metrics of a save that all ranks take part in. A script may also ask for a file's name on one rank alone."""
 
 
-def install(trainer: "Trainer", values: Values, patches: Patches, *, shard: int, unvoted_code: str | None) -> None:
-    """Patch the Trainer, its callbacks and torchmetrics.
+def install(trainer: "Trainer", synced: Synced, patches: Patches, *, unvoted_code: str | None) -> None:
+    """Patch the Trainer and its callbacks.
 
     Args:
         trainer: The Trainer.
-        values: Gives each shard's voted value.
+        synced: Gives each shard's voted value.
         patches: Records what to undo.
-        shard: This rank's shard.
         unvoted_code: The job's code, if it defends gradients but has no replicas to vote on metrics.
     """
-    strategy, epoch_loop = trainer.strategy, trainer.fit_loop.epoch_loop
+    strategy, epoch_loop, shard = trainer.strategy, trainer.fit_loop.epoch_loop, synced.shard
 
-    def voted(label: str, value: Any, index: int) -> Any:
-        result = values.gather(label, value)[index]
+    def voted(name: str, use: Use, value: Any, index: int) -> Any:
+        result = synced.gather(detailed(f"monitor {name}", ""), Subject(f"the monitored metric `{name}`", use), value)[
+            index
+        ]
         return result.to(strategy.root_device) if isinstance(result, Tensor) else result
 
-    def steering(label: str, value: Any, index: int) -> Any:
+    def steering(name: str, value: Any, index: int) -> Any:
         if unvoted_code is not None and strategy.is_global_zero:
             warnings.warn(
                 f"With `code={unvoted_code!r}` no rank repeats another's metrics, so one faulty rank can steer a"
@@ -49,12 +49,12 @@ def install(trainer: "Trainer", values: Values, patches: Patches, *, shard: int,
                 " metrics voted.",
                 stacklevel=1,
             )
-        return voted(label, value, index)
+        return voted(name, Use.STEERING, value, index)
 
     def monitor_candidates(callback: Any, original: Callable[..., Any], *args: Any) -> dict[str, Any]:
         candidates = _Candidates(original(*args))
         if callback.monitor is not None:
-            value = voted(f"checkpoint monitor {callback.monitor}", candidates.pop(callback.monitor, None), shard)
+            value = voted(callback.monitor, Use.REPORT, candidates.pop(callback.monitor, None), shard)
             if value is not None:
                 candidates[callback.monitor] = value
         return candidates
@@ -75,14 +75,8 @@ def install(trainer: "Trainer", values: Values, patches: Patches, *, shard: int,
         # Only rank 0 looks, so its replicas would outvote it.
         return bool(strategy.broadcast(bool(callback._fs.exists(path)) if strategy.is_global_zero else None))
 
-    def gather_states(state: Tensor, group: Any = None) -> list[Tensor]:
-        check_whole_world(group, "A metric's `process_group`")
-        return [part.to(state.device) for part in values.gather("metric state", state)]
-
-    def gather_masks(masks: list[Any], process_group: Any = None) -> list[Any]:
-        check_whole_world(process_group, "A metric's `process_group`")
-        # In the order of the metric's other states: each shard's first image, then each one's second.
-        return [mask for row in zip(*values.gather("metric masks", masks), strict=True) for mask in row]
+    def stopping_criteria(callback: Any, original: Callable[..., Any], current: Any) -> Any:
+        return original(steering(callback.monitor, current, shard))
 
     for callback in callbacks_of(trainer):
         if isinstance(callback, lookup(trainer, "callbacks:ModelCheckpoint")):
@@ -91,28 +85,27 @@ def install(trainer: "Trainer", values: Values, patches: Patches, *, shard: int,
             patches.wrap(callback, "_update_best_and_save", partial(rank_files, callback))
             patches.set(callback, "file_exists", partial(file_exists, callback))
         elif isinstance(callback, lookup(trainer, "callbacks:EarlyStopping")):
-            patches.wrap(
-                callback,
-                "_evaluate_stopping_criteria",
-                lambda original, current: original(steering("early stopping monitor", current, shard)),
-            )
+            patches.wrap(callback, "_evaluate_stopping_criteria", partial(stopping_criteria, callback))
     # All ranks take shard 0's value: with a monitor that isn't synced, their learning rates would part.
-    patches.wrap(epoch_loop, "_get_monitor_value", lambda original, key: steering(f"monitor {key}", original(key), 0))
+    patches.wrap(epoch_loop, "_get_monitor_value", lambda original, key: steering(key, original(key), 0))
     if vars(trainer)["_val_check_time_interval"] is not None:
         patches.wrap(epoch_loop, "_should_check_val_fx", lambda original, *args: strategy.broadcast(original(*args)))
-    # The default of every metric, wherever it is kept and whenever it is made.
-    patches.set(torchmetrics.metric, "gather_all_tensors", gather_states)
-    if (detection := sys.modules.get("torchmetrics.detection.mean_ap")) is not None:
-        # It would unpickle every rank's masks.
-        patches.set(detection.MeanAveragePrecision, "_gather_tuple_list", staticmethod(gather_masks))
 
 
-def write_predictions_once(trainer: "Trainer", patches: Patches, *, is_writer: bool) -> None:
-    """Silence the prediction writers, except on the one rank of each group that ``is_writer``."""
+def write_predictions_once(
+    trainer: "Trainer", writing: Callable[[], AbstractContextManager[None]], patches: Patches, *, is_writer: bool
+) -> None:
+    """Run the prediction writers inside ``writing``, and only on the one rank of each group that ``is_writer``."""
+
+    def write(original: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+        if is_writer:
+            with writing():
+                original(*args, **kwargs)
+
     for callback in callbacks_of(trainer):
-        if isinstance(callback, lookup(trainer, "callbacks:BasePredictionWriter")) and not is_writer:
-            patches.set(callback, "write_on_batch_end", lambda *_: None)
-            patches.set(callback, "write_on_epoch_end", lambda *_: None)
+        if isinstance(callback, lookup(trainer, "callbacks:BasePredictionWriter")):
+            patches.wrap(callback, "write_on_batch_end", write)
+            patches.wrap(callback, "write_on_epoch_end", write)
 
 
 def stop_before_saving(trainer: "Trainer", stop: Callable[[BaseException], None], patches: Patches) -> None:
@@ -159,9 +152,3 @@ def steering_callbacks(trainer: "Trainer") -> list[str]:
     names = ("EarlyStopping", "BaseFinetuning", "StochasticWeightAveraging", "WeightAveraging")
     kinds = tuple(lookup(trainer, f"callbacks:{name}") for name in names)
     return [callback.state_key for callback in callbacks_of(trainer) if isinstance(callback, kinds)]
-
-
-def check_whole_world(group: Any, what: str) -> None:
-    """Refuse a collective on some ranks only, which no vote covers."""
-    if group is not None and group is not torch.distributed.group.WORLD:
-        raise ValueError(f"{what} picks out some ranks, but DRACO syncs over shards. Leave it at `None`.")

@@ -1,6 +1,7 @@
 """Replaced attributes that can be put back."""
 
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import wraps
 from types import ModuleType
@@ -37,6 +38,30 @@ class Patches:
             return wrapper(original, *args, **kwargs)
 
         self.set(owner, name, replacement)
+
+    def wrap_everywhere(self, home: ModuleType, wrappers: Mapping[str, Callable[..., Any]]) -> None:
+        """Like `wrap`, for functions of ``home``, and also in each module that has imported them by their names.
+
+        A module that does so later keeps the replacement, which calls only the original once the patches are undone.
+        """
+        originals, active = {name: _require(home, name) for name in wrappers}, dict(wrappers)
+        self._undo.callback(active.clear)
+
+        def replace(name: str, original: Callable[..., Any]) -> Callable[..., Any]:
+            @wraps(original)
+            def replacement(*args: Any, **kwargs: Any) -> Any:
+                return active[name](original, *args, **kwargs) if active else original(*args, **kwargs)
+
+            return replacement
+
+        replacements = {name: replace(name, original) for name, original in originals.items()}
+        for module in list(sys.modules.values()):
+            # Any other way to look would load a lazy module.
+            names = object.__getattribute__(module, "__dict__") if issubclass(type(module), ModuleType) else {}
+            for name in originals.keys() & names.keys():
+                if names[name] is originals[name]:
+                    self._undo.callback(names.__setitem__, name, originals[name])
+                    names[name] = replacements[name]
 
     def on_undo(self, action: Callable[[], object]) -> None:
         """Run ``action`` when the patches are undone."""

@@ -7,7 +7,8 @@ from lightning_draco.digest.payload import NOTHING, Claim, Parcel, Payload
 from lightning_draco.protocol import codec
 from lightning_draco.protocol.keys import Key
 from lightning_draco.protocol.layout import Group
-from lightning_draco.protocol.messages import FaultKind
+from lightning_draco.protocol.messages import MAX_VALUE_BYTES, FaultKind
+from lightning_draco.protocol.operations import join
 from lightning_draco.protocol.roster import Roster
 from lightning_draco.protocol.round import Round
 from lightning_draco.protocol.tally import Agreed, Disputed
@@ -38,6 +39,10 @@ class Collectives(ABC):
         """Each shard's value. A ``default`` stands in for that of a group with no quorum."""
 
     @abstractmethod
+    def words(self, key: Key, own: Payload) -> list[Payload] | Disputed:
+        """What each shard's voters put in, with no vote on it: see `join_words`. Empty where a liar got in the way."""
+
+    @abstractmethod
     def adopt(
         self, key: Key, own: Payload, holders: Holders, blame: FaultKind | None, needed: bool
     ) -> tuple[Claim, Payload] | Disputed:
@@ -62,6 +67,14 @@ class Collectives(ABC):
     @abstractmethod
     def common_signals(self, key: Key, heard: int) -> int:
         """Which of the signals that this rank has ``heard`` of all ranks have. With none, nothing is sent."""
+
+
+def join_words(round_: Round, group: Group, own: Payload) -> Payload:
+    """Join what each voter of ``group`` put in. The part of one that hands nothing over is empty."""
+    claims = (round_.ballots[rank].own if rank in round_.ballots else NOTHING for rank in group.voters)
+    limit = MAX_VALUE_BYTES // (len(group.voters) + 1)
+    words = (own if claim == own.claim else round_.fetch(claim, limit) for claim in claims)
+    return join([b"" if word is None else word.view for word in words])
 
 
 def check_source(round_: Round, group: Group, source: int, roster: Roster) -> Disputed | bool:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from inspect import ismethod
+from weakref import WeakMethod
 
 from lightning_draco.protocol.layout import Layout
 from lightning_draco.protocol.messages import MAX_TESTIMONY, Evidence, Fault
@@ -18,21 +20,28 @@ class FaultLog:
     """
 
     def __init__(self, layout: Layout) -> None:
-        self._listeners: list[Callable[[Fault], None]] = []
+        self._listeners: list[Callable[[], Callable[[Fault], None] | None]] = []
         self._layout = layout
         self._proven: set[Fault] = set()
         self._untold: dict[Fault, None] = {}
         self._spoiled_lanes: set[Fault] = set()
         self._held: list[Fault] | None = None
+        self._doubted: list[Fault] | None = None
 
     def add_listener(self, listener: Callable[[Fault], None]) -> None:
-        """Have ``listener`` told of every proven fault, once."""
-        self._listeners.append(listener)
+        """Have ``listener`` told of every proven fault, once.
+
+        A method's object isn't kept alive by this, since the log outlasts a Trainer that the script has let go of.
+        """
+        self._listeners.append(WeakMethod(listener) if ismethod(listener) else lambda: listener)
 
     def witness(self, fault: Fault) -> None:
         """Record what this rank has seen itself."""
         if self._held is not None and fault.kind in ("gradient", "state"):
             self._held.append(fault)
+            return
+        if self._doubted is not None and fault.kind in ("metrics", "lane"):
+            self._doubted.append(fault)
             return
         if len(self._untold) < MAX_TESTIMONY:
             self._untold[fault] = None
@@ -56,6 +65,18 @@ class FaultLog:
             self._held = None
             for fault in sorted(held, key=lambda fault: fault.evidence is None):
                 self.witness(fault._replace(evidence=fault.evidence or evidence.get(fault.rank)))
+
+    @contextmanager
+    def doubting(self) -> Iterator[list[Fault]]:
+        """Hold back the outvoted values seen inside the context. Those that are still in the list at its end count."""
+        doubted: list[Fault] = []
+        self._doubted = doubted
+        try:
+            yield doubted
+        finally:
+            self._doubted = None
+        for fault in doubted:
+            self.witness(fault)
 
     def held_back(self) -> dict[int, int]:
         """The ranks whose faults await their evidence, each with the step."""
@@ -97,7 +118,7 @@ class FaultLog:
         if (bare := _without_evidence(fault)) in self._proven:
             return
         self._proven = {old for old in self._proven if fault.step - old.step <= _REMEMBERED_STEPS} | {bare}
-        for listener in self._listeners:
+        for listener in filter(None, (find() for find in self._listeners)):
             listener(fault)
 
 

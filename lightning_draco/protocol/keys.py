@@ -5,11 +5,14 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
+from blake3 import blake3
+
 MAX_KEY_BYTES = 160
 
 _PLACE = struct.Struct("<IqqI")
 _PURPOSE_BYTES = 96
 _REMEMBERED_PLACES = 256
+_DETAIL = " §"
 
 
 class Key(NamedTuple):
@@ -47,7 +50,13 @@ class Key(NamedTuple):
         return cls(run, epoch, step, number, printable(purpose), printable(part))
 
     def __str__(self) -> str:
-        return f"'{self.purpose}' at epoch {self.epoch}, step {self.step}"
+        return f"'{self.purpose.partition(_DETAIL)[0]}' at epoch {self.epoch}, step {self.step}"
+
+
+def detailed(purpose: str, detail: str) -> str:
+    """A purpose that matches only if ``detail`` does too. No message shows that part, and no cut drops it."""
+    shown = purpose.encode(errors="replace")[: _PURPOSE_BYTES - 20].decode(errors="ignore")
+    return f"{shown}{_DETAIL}{blake3(repr((purpose, detail)).encode()).hexdigest(8)}"
 
 
 def printable(text: str) -> str:
@@ -64,24 +73,30 @@ class Keys:
 
     Attributes:
         latest: The last key issued.
+        place: As given.
     """
 
     def __init__(self, run: int, place: Callable[[], tuple[int, int]]) -> None:
         self.latest = Key(run, 0, 0, 0, "start")
-        self._place = place
+        self.place = place
         # A run may come back to a place, as after the learning-rate finder.
         self._counts: dict[tuple[int, int], int] = {}
         self._notes: Counter[str] = Counter()
 
     def next(self, purpose: str) -> Key:
         """The key of an exchange that all ranks take part in."""
-        place = self._place()
+        place = self.place()
         self._counts[place] = number = self._counts.pop(place, 0) + 1
         if len(self._counts) > _REMEMBERED_PLACES:
             del self._counts[next(iter(self._counts))]
         self.latest = Key(self.latest.run, *place, number, purpose)
         self._notes.clear()
         return self.latest
+
+    def stand_still(self) -> None:
+        """The run is over: keep its last place, and let go of what gave it."""
+        place = self.place()
+        self.place = lambda: place
 
     def next_note(self, part: str) -> Key:
         """The key of a round of notes, of which there may be several between two exchanges."""

@@ -74,6 +74,10 @@ class Layout:
         lane = self.lane_of(rank)
         return () if lane is None else tuple(mate for mate in self.lanes[lane] if mate != rank)
 
+    def first_lane(self) -> "Layout":
+        """The layout of a job that is lane 0 alone."""
+        return Layout(tuple(Group((rank,), 1) for rank in self.lanes[0]), self.domains)
+
     def count_domains(self, ranks: Iterable[int]) -> int:
         """How many fault domains ``ranks`` span."""
         return len({self.domains[rank] for rank in ranks})

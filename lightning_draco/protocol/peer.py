@@ -7,7 +7,15 @@ from typing_extensions import override
 
 from lightning_draco.digest.payload import NOTHING, Claim, Parcel, Payload
 from lightning_draco.protocol.agreement import Agreement
-from lightning_draco.protocol.collectives import NONE, Broadcast, Collectives, Holders, check_source, faulty_source
+from lightning_draco.protocol.collectives import (
+    NONE,
+    Broadcast,
+    Collectives,
+    Holders,
+    check_source,
+    faulty_source,
+    join_words,
+)
 from lightning_draco.protocol.keys import Key
 from lightning_draco.protocol.lanes import LaneVote
 from lightning_draco.protocol.layout import Layout
@@ -45,6 +53,13 @@ class PeerCollectives(Collectives):
     ) -> list[Payload] | Disputed:
         outcome = self._lanes.run(key, Gather(own, partial(self._vouch, blame, default)), blame)
         return outcome if isinstance(outcome, Disputed) else split(outcome.payload, self._layout.num_shards)
+
+    @override
+    def words(self, key: Key, own: Payload) -> list[Payload] | Disputed:
+        self._meet_in_lane(key)
+        with self._agreement.vote(key.then("words"), self._group, self._agreement.ballot_for(own), [own]) as round_:
+            joined = join_words(round_, self._group, own)
+        return self.gather(key, joined, None, default=Payload([b""]))
 
     @override
     def adopt(

@@ -41,8 +41,12 @@ class Roster:
             f"{self.name(ranks)} {'sent nothing readable' if key is None else f'in {key}'}"
             for key, ranks in list(ranks_by_key.items())[:_NAMED_EXCHANGES]
         )
+        read = [key for key in ranks_by_key if key is not None]
+        if len({key.purpose for key in read}) > len(set(map(str, read))):
+            listing += ", with other tensors or arguments"
         return (
             f"The ranks are out of step: {listing}. Every rank must run the same number of steps with the same"
-            " trainable parameters, and call `backward`, `self.log(sync_dist=True)`, `all_gather`, `save_checkpoint`"
-            " and the like in the same order. Look for a branch on the rank or on the batch."
+            " trainable parameters, sync the same metric names, and call `backward`, `self.log(sync_dist=True)`,"
+            " `all_gather`, `save_checkpoint` and the like in the same order. Look for a branch on the rank or on the"
+            " batch."
         )

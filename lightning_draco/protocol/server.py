@@ -12,7 +12,15 @@ from lightning_draco.digest.payload import Claim, Parcel, Payload, listed_claims
 from lightning_draco.errors import DracoError
 from lightning_draco.protocol import codec
 from lightning_draco.protocol.agreement import Agreement
-from lightning_draco.protocol.collectives import NONE, Broadcast, Collectives, Holders, check_source, faulty_source
+from lightning_draco.protocol.collectives import (
+    NONE,
+    Broadcast,
+    Collectives,
+    Holders,
+    check_source,
+    faulty_source,
+    join_words,
+)
 from lightning_draco.protocol.keys import Key
 from lightning_draco.protocol.layout import Group, Layout
 from lightning_draco.protocol.messages import MAX_STATE_BYTES, MAX_VALUE_BYTES, FaultKind
@@ -55,6 +63,14 @@ class ServerCollectives(Collectives):
                     part = default
                 parts.append(part.view)
             return _verdict(join(parts))
+
+        verdict = self._star.call(key, own, decide)
+        return verdict if isinstance(verdict, Disputed) else split(verdict.payload, self._layout.num_shards)
+
+    @override
+    def words(self, key: Key, own: Payload) -> list[Payload] | Disputed:
+        def decide(round_: Round) -> Verdict:
+            return _verdict(join([join_words(round_, group, own).view for group in self._layout.groups]))
 
         verdict = self._star.call(key, own, decide)
         return verdict if isinstance(verdict, Disputed) else split(verdict.payload, self._layout.num_shards)

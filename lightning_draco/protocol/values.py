@@ -5,17 +5,15 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
-import numpy as np
-import torch
-from torch import Tensor
-
 from lightning_draco.digest.payload import Claim, Parcel, Payload
 from lightning_draco.errors import DracoError
 from lightning_draco.protocol import codec
 from lightning_draco.protocol.collectives import Collectives, Holders
+from lightning_draco.protocol.contents import has_numbers, is_placeholder
 from lightning_draco.protocol.keys import Key, Keys
 from lightning_draco.protocol.layout import Layout
 from lightning_draco.protocol.messages import MAX_STATE_BYTES, MAX_VALUE_BYTES, FaultKind
+from lightning_draco.protocol.operations import split
 from lightning_draco.protocol.presence import Presence
 from lightning_draco.protocol.tally import Disputed
 
@@ -23,10 +21,12 @@ T = TypeVar("T")
 
 _EMPTY = Payload([b""])
 _OWN_VALUE = (
-    "A synced value must follow from the shard's data and the model alone. Log a time, a memory reading or anything"
-    " else that is one rank's own without `sync_dist=True`, and split data by `trainer.strategy.shard_index`, not by"
-    " the global rank."
+    "Such a value must follow from the shard's data and the model alone, not from the clock or the process's rank. A"
+    ' script that splits its data by rank needs `strategy="draco_ddp"`.'
 )
+
+# Stands for the value of a shard whose replicas have no quorum, or of a rank that handed over nothing readable.
+UNKNOWN: Any = object()
 
 
 class Values:
@@ -62,11 +62,17 @@ class Values:
         if self._keys.latest.purpose != "barrier":
             self.barrier()
 
-    def gather(self, purpose: str, value: Any) -> list[Any]:
-        """Return each shard's voted value, in shard order."""
-        own = _encode(value, MAX_VALUE_BYTES)
-        parts = self._run(purpose, lambda key: self._collectives.gather(key, own, "metrics"), _OWN_VALUE)
-        return [self._decode(part, []) for part in parts]
+    def gather(self, purpose: str, value: Any, *, needs_quorum: bool = True) -> list[Any]:
+        """Return each shard's voted value, in shard order. One with no quorum is an error, or else ``UNKNOWN``."""
+        own, default = _encode(value, MAX_VALUE_BYTES), None if needs_quorum else _EMPTY
+        parts = self._run(purpose, lambda key: self._collectives.gather(key, own, "metrics", default), _OWN_VALUE)
+        return [self._decode(part, []) if part.length or needs_quorum else UNKNOWN for part in parts]
+
+    def words(self, purpose: str, value: Any) -> list[list[Any]]:
+        """Return, for each shard, the value that its rank in each lane passed in. None of them is checked."""
+        own, count = _encode(value, MAX_VALUE_BYTES), len(self._layout.lanes)
+        parts = self._run(purpose, lambda key: self._collectives.words(key, own))
+        return [list(map(read_word, split(part, count))) if part.length else [UNKNOWN] * count for part in parts]
 
     def is_shared(self, purpose: str, value: Any) -> bool:
         """Whether all shards hold the same value. Nobody is blamed for holding another."""
@@ -105,18 +111,18 @@ class Values:
         """Return the value of the rank ``source``.
 
         Text and truth values (a path, a clock's verdict) are one rank's by nature. Numbers could steer an update, so
-        they are checked against what the source's replicas passed in, where those computed them too.
+        they are checked against what the source's replicas passed in, unless that is a placeholder.
         """
         own = None
         if self._rank == source:
             own = _encode(value, MAX_VALUE_BYTES)
-        elif self._rank in self._layout.group_of(source).voters and _has_numbers(value, nonzero=True):
+        elif self._rank in self._layout.group_of(source).voters and has_numbers(value) and not is_placeholder(value):
             with suppress(TypeError, ValueError):
                 own = _encode(value, MAX_VALUE_BYTES)
         purpose = f"broadcast from rank {source}"
         agreed, is_unchecked = self._run(purpose, lambda key: self._collectives.broadcast(key, own, source))
         result = value if own is not None and agreed.claim == own.claim else self._decode(agreed, [])
-        if is_unchecked and _has_numbers(result, nonzero=False):
+        if is_unchecked and has_numbers(result):
             warnings.warn(
                 f"`broadcast` took numbers on the word of rank {source} alone. If they steer training, compute them on"
                 " every rank and pass them in there too, so that they can be checked.",
@@ -164,10 +170,8 @@ def _encode(value: Any, limit: int, opaque: list[Any] | None = None) -> Payload:
     return payload
 
 
-def _has_numbers(value: Any, *, nonzero: bool, depth: int = 0) -> bool:
-    if isinstance(value, dict | list | tuple) and depth < codec.MAX_DEPTH:
-        items = value.values() if isinstance(value, dict) else value
-        return any(_has_numbers(item, nonzero=nonzero, depth=depth + 1) for item in items)
-    if isinstance(value, Tensor | np.ndarray | np.number):
-        return value.dtype not in (torch.bool, bool) and (not nonzero or bool(value.any()))
-    return type(value) in (int, float) and (not nonzero or value != 0)
+def read_word(payload: Payload | None) -> Any:
+    """Decode what rests on one rank alone."""
+    with suppress(DracoError):
+        return UNKNOWN if payload is None else codec.decode(payload.data)
+    return UNKNOWN

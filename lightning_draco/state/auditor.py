@@ -85,7 +85,7 @@ class Auditor:
             return
         self._state.restore_parameters(parameters, {name: value for (is_one, name), value in settled.items() if is_one})
         self._state.restore_buffers({name: value for (is_one, name), value in settled.items() if not is_one})
-        if self._trainer.global_rank == 0:
+        if self._trainer.is_global_zero:
             warnings.warn(
                 "Rank 0's initial weights were outvoted and replaced: the other ranks agree on different ones. If the"
                 " script loads or changes weights on rank 0 only, stop the run and do that on every rank.",

@@ -29,7 +29,8 @@ if TYPE_CHECKING:
 class TrainingState:
     """The one list of what steers training. Capturing copies no tensor, and runs no hook of the user's."""
 
-    def __init__(self, trainer: "Trainer", generators: PrivateGenerators) -> None:
+    def __init__(self, trainer: "Trainer", generators: PrivateGenerators, rank: int) -> None:
+        self._rank = rank
         self._trainer = trainer
         self._generators = generators
         self._metrics: dict[str, Metric] = {}
@@ -125,8 +126,9 @@ class TrainingState:
 
     def _require_same(self, own: object, voted: object) -> None:
         if own != voted:
-            rank = self._trainer.global_rank
-            raise DracoError(f"Rank {rank} has other parameters than its peers. Build the same model on all ranks.")
+            raise DracoError(
+                f"Rank {self._rank} has other parameters than its peers. Build the same model on all ranks."
+            )
 
     def _put_buffer(self, name: str, voted: Tensor) -> None:
         path, _, attribute = name.rpartition(".")

@@ -35,6 +35,8 @@ BUFFER = Rule("state")
 # Buffers as shard 0's pass left them. Whoever is wrong in those is named by its gradient.
 PASS = Rule(None)
 METRIC = Rule("metrics")
+# The total of a logged value. While it is 0 on rank 0's replicas, rank 0 may be alone in computing it.
+LOGGED = Rule("metrics")
 # The latest tensors in a list of the module's.
 OUTPUT = Rule(None)
 # What Lightning's own callbacks keep, and the datasets' generators.

@@ -136,6 +136,7 @@ class Healer:
                 name: rule
                 for name, rule in rules.items()
                 if not own.is_rank_zeros(found, name, rule, right[name], standing)
+                and not own.is_rank_zeros_score(case.state[name], right[name])
             }
         return {name: own.rule_for(found, rank, name, rule, right[name]) for name, rule in rules.items()}
 

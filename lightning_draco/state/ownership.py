@@ -4,11 +4,14 @@ import warnings
 from collections.abc import Mapping
 from enum import Enum, auto
 
+import torch
+
 from lightning_draco.digest.payload import Claim
+from lightning_draco.protocol import codec
 from lightning_draco.protocol.comparison import Comparison
 from lightning_draco.state import entries
 from lightning_draco.state.differences import is_one_glitch
-from lightning_draco.state.entries import Rule, State
+from lightning_draco.state.entries import Entry, Rule, State
 
 _TENSORS = (entries.KEPT_TENSOR, entries.LOOSE_TENSOR)
 
@@ -60,7 +63,7 @@ class Ownership:
         if self._has_replicas or rule in (entries.MODEL, entries.PASS, entries.COMMON_TENSOR):
             return rule
         # The ranks compute different shards, so they may agree on a metric or a count by chance.
-        return None if rule in (entries.BUFFER, entries.METRIC) else entries.INCIDENTAL
+        return None if rule in (entries.BUFFER, entries.METRIC, entries.LOGGED) else entries.INCIDENTAL
 
     def rule_for(self, comparison: Comparison, rank: int, name: str, rule: Rule, right: Claim) -> Rule:
         """The rule for an entry in which ``rank`` is outvoted."""
@@ -86,6 +89,10 @@ class Ownership:
             self._left_without_a_fault.add(name)
         self.left_to_rank_zero[name] = comparison.listings[0][name], right
         return True
+
+    def is_rank_zeros_score(self, entry: Entry, right: Claim) -> bool:
+        """Whether rank 0 is outvoted in a logged total only because its replicas log 0. The sync decides on those."""
+        return entry.rule is entries.LOGGED and right == codec.encode(torch.zeros_like(entry.value)).claim
 
     def warn_of_unshared(self, state: State, agreed: Mapping[str, Claim]) -> None:
         """On rank 0: say once which declared tensors differ with no fault to explain it."""

@@ -23,8 +23,7 @@ _LAST_ITEMS = 4
 def all_totals(trainer: "Trainer", metrics: Mapping[str, Metric]) -> State:
     """Each state of Lightning's totals and of ``metrics``, whole, and the latest outputs."""
     state = _outputs(trainer)
-    for name, metric, is_voted in _accumulators(trainer, metrics, only_running=False):
-        rule = entries.METRIC if is_voted else entries.INCIDENTAL
+    for name, metric, rule in _accumulators(trainer, metrics, only_running=False):
         for key, value in metric.metric_state.items():
             state[f"{name}, {key}"] = Entry(value, partial(_put_metric_state, metric, key), rule)
     return state
@@ -33,26 +32,27 @@ def all_totals(trainer: "Trainer", metrics: Mapping[str, Metric]) -> State:
 def running_totals(trainer: "Trainer", metrics: Mapping[str, Metric]) -> State:
     """As much of those that are in use and voted as is cheap to compare after each batch."""
     state = _outputs(trainer)
-    for name, metric, is_voted in _accumulators(trainer, metrics, only_running=True):
-        for key, value in metric.metric_state.items() if is_voted else ():
+    for name, metric, rule in _accumulators(trainer, metrics, only_running=True):
+        for key, value in metric.metric_state.items() if rule.fault else ():
             if isinstance(value, list):
-                state |= _tail_entry(f"{name}, {key}", value, entries.METRIC)
+                state |= _tail_entry(f"{name}, {key}", value, rule)
             else:
-                state[f"{name}, {key}"] = Entry(value, partial(_put_metric_state, metric, key), entries.METRIC)
+                state[f"{name}, {key}"] = Entry(value, partial(_put_metric_state, metric, key), rule)
     return {name: entry for name, entry in state.items() if size_of(entry.value) <= _SMALL_BYTES}
 
 
 def _accumulators(
     trainer: "Trainer", metrics: Mapping[str, Metric], *, only_running: bool
-) -> Iterator[tuple[str, Metric, bool]]:
-    """Each one's name, and whether its result is voted."""
+) -> Iterator[tuple[str, Metric, Rule]]:
+    """Each one's name, and its rule, which follows from whether its result is voted."""
     for key, total, is_voted, is_running in logged_totals(trainer):
         if is_running or not only_running:
-            yield f"logged {key}", total, is_voted
+            yield f"logged {key}", total, entries.LOGGED if is_voted else entries.INCIDENTAL
     for path, metric in metrics.items():
         if metric.update_count or not only_running:
             # With the count in its name, a metric that only rank 0 updates is compared with no other.
-            yield f"{path} after {metric.update_count} updates", metric, metric.sync_on_compute
+            rule = entries.METRIC if metric.sync_on_compute else entries.INCIDENTAL
+            yield f"{path} after {metric.update_count} updates", metric, rule
 
 
 def _outputs(trainer: "Trainer") -> State:

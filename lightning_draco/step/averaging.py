@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lightning_draco.errors import DracoError
 from lightning_draco.protocol.faults import FaultLog
-from lightning_draco.protocol.keys import Keys
+from lightning_draco.protocol.keys import Keys, detailed
 from lightning_draco.protocol.presence import Presence
 from lightning_draco.reducers.base import Abort, Reducer
 from lightning_draco.state.auditor import Auditor
@@ -33,7 +33,7 @@ class Averaging:
         """
         with self.presence.guard(), self.faults.awaiting_evidence() as evidence:
             self.reducer.submit(parameters)
-            key = self.keys.next(f"gradient ({self.reducer.signature})")
+            key = self.keys.next(detailed("gradient", self.reducer.signature))
             outcome, inquiry = self.reducer.finish(key), key.then("inputs")
             if isinstance(outcome, Abort):
                 finding = self.diagnosis.explain(inquiry, outcome.groups, batch)

@@ -69,8 +69,7 @@ class Diagnosis:
         self._is_repeated = settings.redundancy > 1
         self._has_gradients = settings.code == "repetition"
         self._fixes = _FIXES if self._has_gradients else _CYCLIC_FIXES
-        view = getattr(settings, "view", "processes")
-        self._maybe_by_rank = _MAYBE_BY_RANK[view] if self._has_gradients else _MAYBE_BY_SHARD
+        self._maybe_by_rank = _MAYBE_BY_RANK[settings.view] if self._has_gradients else _MAYBE_BY_SHARD
         self._allowance = Allowance()
 
     def gather_evidence(

@@ -6,6 +6,7 @@ import torch
 
 from lightning_draco.compat import internals
 from lightning_draco.settings import Settings
+from lightning_draco.views.group import ShardGroup
 
 if TYPE_CHECKING:
     from pytorch_lightning import Trainer
@@ -24,10 +25,14 @@ def check_training(trainer: "Trainer", settings: Settings) -> None:
     """Raise one error that lists all that can't be trained with these settings."""
     module, optimizers = trainer.lightning_module, trainer.strategy.optimizers
     problems = []
-    if settings.max_adversaries and any(isinstance(part, torch.nn.SyncBatchNorm) for part in module.modules()):
+    groups = [part.process_group for part in module.modules() if isinstance(part, torch.nn.SyncBatchNorm)]
+    if settings.max_adversaries and not all(isinstance(group, ShardGroup) for group in groups):
         problems.append(
-            "`SyncBatchNorm` sends statistics and gradients past the vote. Set `sync_batchnorm=False`, and use"
-            " `BatchNorm` or `GroupNorm`."
+            "A `SyncBatchNorm` has a group of processes, which would send statistics past the vote. Leave its"
+            ' `process_group` at `None`, or take `strategy="draco_ddp"` and make the group in `setup()`.'
+            if settings.num_lanes > 1
+            else "`SyncBatchNorm` sends statistics and gradients past the code. Use `code='repetition'`, which votes on"
+            " them, or set `sync_batchnorm=False`."
         )
     for optimizer in optimizers:
         if type(optimizer).__module__.startswith("torch.distributed") or hasattr(optimizer, "consolidate_state_dict"):

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from lightning_draco.compat import internals, torch_internals
-from lightning_draco.errors import DracoError
+from lightning_draco.compat import internals
 from lightning_draco.protocol.values import Values
 from lightning_draco.settings import Settings
 from lightning_draco.state.capture import TrainingState
@@ -67,17 +66,16 @@ class Training:
         """Run ``training_step`` for every shard of this rank, and return its own shard's result."""
         is_manual = not self._trainer.lightning_module.automatic_optimization
         self._batch = batch
-        with self._no_raw_collectives():
-            if self._passes is not None:
-                self._passes.check_batch(batch)
-                self._passes.run(
-                    self._parameters(), lambda other: training_step(other, *args), accumulates=self._is_blocked
-                )
-            if is_manual:
-                self._watcher.watch(self._parameters())
-            self._streams.start_step(fetches_itself=isinstance(batch, Iterator))
-            with self._watching(is_manual):
-                output = training_step(batch, *args)
+        if self._passes is not None:
+            self._passes.check_batch(batch)
+            self._passes.run(
+                self._parameters(), lambda other: training_step(other, *args), accumulates=self._is_blocked
+            )
+        if is_manual:
+            self._watcher.watch(self._parameters())
+        self._streams.start_step(fetches_itself=isinstance(batch, Iterator))
+        with self._watching(is_manual):
+            output = training_step(batch, *args)
         if is_manual:
             self._streams.shared("after the step")
         return output
@@ -170,17 +168,3 @@ class Training:
             yield
         finally:
             self._watcher.is_armed = before
-
-    def _no_raw_collectives(self) -> Any:
-        return _refuse_raw_collectives() if self._settings.max_adversaries else nullcontext()
-
-
-@contextmanager
-def _refuse_raw_collectives() -> Iterator[None]:
-    before = torch_internals.count_collectives()
-    yield
-    if torch_internals.count_collectives() != before:
-        raise DracoError(
-            "`training_step` called `torch.distributed` itself. That counts each shard several times, and lets one rank"
-            " change the others' gradients. Use `self.all_gather` or `self.trainer.strategy.reduce`, which are voted."
-        )

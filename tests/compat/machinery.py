@@ -23,6 +23,7 @@ class Contract:
         check: A function of a `Stock`.
         file: The file in ``lightning_draco/`` that relies on it.
         patches: Each ``"owner.attribute"`` that the file replaces. The shared runs spy on them.
+        unspied: More that it replaces, which a spy can't stand in for, or which only a job with replicas does.
         spies: More for the shared runs to spy on.
         lookups: The paths that the file gives to ``lookup``.
         reads: The private names that the file reads or calls.
@@ -32,6 +33,7 @@ class Contract:
     check: Callable
     file: str
     patches: tuple = ()
+    unspied: tuple = ()
     spies: tuple = ()
     lookups: tuple = ()
     reads: tuple = ()

@@ -73,12 +73,10 @@ def record_a_run(namespace):
     ):
         run.do("fit")
         run.do("predict")
-        # A lone rank is always the writer.
-        decisions.write_predictions_once(run.trainer, Patches(), is_writer=False)
         decisions.steering_callbacks(run.trainer)
     roles = {id(find(run)): role for role, find in OWNERS.items()}
     patches = {
-        f"{roles.get(id(owner), owner)}.{name}"
+        f"{roles.get(id(owner)) or owner.__name__}.{name}"
         for _, owner, name, _ in (call.args for call in replace.call_args_list)
         if not type(owner).__module__.startswith("lightning_draco")
     }
@@ -88,7 +86,7 @@ def record_a_run(namespace):
 @pytest.mark.parametrize("namespace", NAMESPACES)
 def test_all_that_a_real_run_patches_and_looks_up_has_a_contract(namespace):
     patches, paths = ranks.run(lambda _: record_a_run(namespace), 1)[0]
-    assert patches - covered("patches") == set(), ADVICE
+    assert patches - covered("patches") - covered("unspied") == set(), ADVICE
     assert paths - covered("lookups") == set(), ADVICE
     # Only a rank that computes several shards silences these.
     assert covered("patches") - patches == {"module.log", "module.log_dict"}, "These contracts outlived their patches."
@@ -96,7 +94,9 @@ def test_all_that_a_real_run_patches_and_looks_up_has_a_contract(namespace):
 
 def test_every_patch_in_the_source_has_a_contract_that_names_its_file():
     found = {(file, name) for file, tree in TREES.items() for name in patched_names(tree)}
-    known = {(each.file, patch.rpartition(".")[2]) for each in CONTRACTS.values() for patch in each.patches}
+    known = {
+        (each.file, patch.rpartition(".")[2]) for each in CONTRACTS.values() for patch in (*each.patches, *each.unspied)
+    }
     assert found == known, ADVICE
 
 
@@ -108,9 +108,10 @@ def test_every_lookup_path_in_the_source_has_a_contract():
 
 def test_every_private_name_in_compat_has_a_contract():
     found = set().union(*(private_names(tree) for file, tree in TREES.items() if file.startswith("compat/")))
-    patched = {patch.rpartition(".")[2] for patch in covered("patches")}
+    patched = {patch.rpartition(".")[2] for patch in covered("patches") | covered("unspied")}
     assert "_data_fetcher" in found
-    assert found - covered("reads") - patched - set(dir(DracoStrategy)) == set(), ADVICE
+    # Python's own documented names begin with an underscore too.
+    assert found - {"_getframe", "_replace"} - covered("reads") - patched - set(dir(DracoStrategy)) == set(), ADVICE
 
 
 def test_every_contract_names_a_file_of_ours():

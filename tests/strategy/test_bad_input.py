@@ -17,7 +17,6 @@ from tests.training import Classifier, loader, same_bits, train
         ({"code": "cylic"}, ValueError, "Did you mean 'cyclic'"),
         ({"aggregator": "geometric-median"}, ValueError, "Did you mean 'geometric_median'"),
         ({"max_adversary": 1}, TypeError, "max_adversary"),
-        ({"find_unused_parameters": True}, TypeError, "find_unused_parameters"),
         ({"max_adversaries": -1}, ValueError, "at least 0"),
         ({"max_adversaries": 1.0}, TypeError, "must be an integer"),
         ({"audit_every_n_steps": 0}, ValueError, "at least 1"),

@@ -1,14 +1,18 @@
 """The strategy's collectives count each shard once, and a rank that feeds them false values is outvoted."""
 
 import importlib
+from argparse import Namespace
+from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 
 import pytest
 import torch
 import torchmetrics
 
-from lightning_draco import Adversary, DracoError, DracoStrategy, FaultMonitor
+from lightning_draco import Adversary, DracoStrategy, FaultMonitor
 from lightning_draco.protocol import values
+from lightning_draco.views.syncing import place_tensors
 from tests.ranks import errors, launch, run
 from tests.training import Classifier, loader, make_trainer
 
@@ -99,14 +103,12 @@ def test_a_value_that_cannot_be_sent_fails_on_its_sender_before_anything_is(monk
         nested = [nested]
 
     def body(module, strategy):
-        with pytest.raises(TypeError, match="A `range` can't be sent"):
-            strategy.broadcast(range(3), src=strategy.global_rank)
+        with pytest.raises(TypeError, match="A `function` can't be sent"):
+            strategy.broadcast(inside_fit, src=strategy.global_rank)
         with pytest.raises(ValueError, match="nested more than 64 deep"):
             strategy.broadcast(nested, src=strategy.global_rank)
         with pytest.raises(ValueError, match="over the limit of 10,000"):
             strategy.all_gather(torch.zeros(5000))
-        with pytest.raises(ValueError, match="would carry gradients around the code"):
-            strategy.all_gather(torch.zeros(1, requires_grad=True), sync_grads=True)
         with pytest.raises(ValueError, match="`reduce_op='median'` is not one of"):
             strategy.reduce(torch.zeros(1), reduce_op="median")
         with pytest.raises(ValueError, match="`src=3`"):
@@ -131,7 +133,22 @@ def test_a_source_that_contradicts_its_replicas_stops_the_job():
         assert "sent other numbers than its replicas passed in" in error
 
 
-def test_a_synced_value_that_is_each_ranks_own_is_an_error():
-    for error in errors(lambda rank: inside_fit(lambda module, _: module.log("clock", rank / 7, sync_dist=True)), 3):
-        assert error.startswith(f"{DracoError.__name__}: No quorum")
-        assert "without `sync_dist=True`" in error
+@dataclass
+class Config:
+    rate: float
+    started: datetime
+
+
+def test_broadcast_takes_placeholders_and_common_objects():
+    sent = [7, torch.tensor(0.5), Config(0.5, datetime(2020, 1, 2)), Namespace(folder=Path("runs"))]
+    placeholders = [-1, torch.tensor(torch.nan), Config(0.0, datetime(1970, 1, 1)), None]
+
+    def body(module, strategy):
+        return [strategy.broadcast(each) for each in (placeholders if strategy.global_rank else sent)]
+
+    assert run(lambda rank: inside_fit(body), 3) == [(sent, {})] * 3
+
+
+def test_a_broadcast_tensor_is_on_the_device_only_if_it_was_on_its_source():
+    placed = place_tensors({"a": torch.ones(1), "b": [torch.ones(1)]}, [True, False], torch.device("meta"))
+    assert (placed["a"].device.type, placed["b"][0].device.type) == ("meta", "cpu")

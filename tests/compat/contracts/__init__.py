@@ -8,9 +8,11 @@ from tests.compat.contracts import (
     internals,
     launcher,
     loops,
+    metrics,
     signals,
     strategy,
     torch_internals,
+    views,
 )
 
 __all__ = [
@@ -21,7 +23,9 @@ __all__ = [
     "internals",
     "launcher",
     "loops",
+    "metrics",
     "signals",
     "strategy",
     "torch_internals",
+    "views",
 ]

@@ -1,17 +1,12 @@
-"""Where Lightning and torchmetrics decide from one rank's value."""
+"""Where Lightning decides from one rank's value."""
 
-import inspect
-import sys
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import torch
-import torchmetrics
 
 from tests.compat import machinery
 from tests.compat.machinery import Broken, called, in_order, same
-from tests.compat.stock import process_group
 
 contract = partial(machinery.contract, "compat/decisions.py")
 
@@ -19,7 +14,6 @@ CANDIDATES, EXISTS = "checkpoint._monitor_candidates", "checkpoint.file_exists"
 CRITERIA, MONITOR = "early_stopping._evaluate_stopping_criteria", "epoch_loop._get_monitor_value"
 DUE, RESTORE = "epoch_loop._should_check_val_fx", "checkpoint_connector._restore_modules_and_callbacks"
 NAME, RANKING = "checkpoint.format_checkpoint_name", "checkpoint._update_best_and_save"
-GATHER = "torchmetrics.gather_all_tensors"
 
 
 @contract(patches=(CANDIDATES,), lookups=("callbacks:ModelCheckpoint",))
@@ -106,62 +100,6 @@ def timed_validation(stock):
     run = stock.run(instead={DUE: lambda _: True}, val_check_interval={"hours": 1}, max_epochs=1).do("fit")
     same("an hour's interval", vars(run.trainer)["_val_check_time_interval"], 3600)
     in_order(run, 2 * ["on_train_batch_end", DUE, "on_validation_start"])
-
-
-@contract(patches=(GATHER,), package="torchmetrics")
-def metric_states(stock):
-    """A metric, whenever it was made, syncs by `torchmetrics.metric.gather_all_tensors(state, group=...)` alone."""
-    metric, calls = torchmetrics.SumMetric(), []
-    metric.update(3.0)
-
-    def gather(*args, **kwargs):
-        calls.append((len(args), kwargs))
-        return [args[0], args[0]]
-
-    same("the signature", [*inspect.signature(torchmetrics.metric.gather_all_tensors).parameters], ["result", "group"])
-    with process_group(), mock.patch.object(torchmetrics.metric, "gather_all_tensors", gather):
-        same("the sum of two gathered threes", metric.compute().item(), 6)
-    same("(positional, keywords) of its calls", calls, [(1, {"group": None})])
-
-
-@contract(patches=("MeanAveragePrecision._gather_tuple_list",), package="torchmetrics")
-def metric_masks(stock):
-    """`MeanAveragePrecision`, which comes in with torchmetrics, gathers masks by the static method
-    `_gather_tuple_list(masks, process_group)`: each rank's first image, then each one's second."""
-    module = sys.modules["torchmetrics.detection.mean_ap"]
-    kind = module.MeanAveragePrecision
-    same("the kind of method", type(vars(kind)["_gather_tuple_list"]), staticmethod)
-    same("the signature", [*inspect.signature(kind._gather_tuple_list).parameters], ["list_to_gather", "process_group"])
-
-    def all_gather_object(results, masks, group):
-        results[:] = [masks, ["c", "d"]]
-
-    # Its constructor wants pycocotools, which syncing doesn't.
-    metric = kind.__new__(kind)
-    torchmetrics.Metric.__init__(metric)
-    metric.iou_type, metric.detection_mask, metric.groundtruth_mask = ("segm",), ["a", "b"], ["e", "f"]
-    with mock.patch.object(module, "dist", get_world_size=lambda group: 2, all_gather_object=all_gather_object):
-        same("the order of two ranks' masks", kind._gather_tuple_list(["a", "b"]), ["a", "c", "b", "d"])
-    with mock.patch.object(kind, "_gather_tuple_list", staticmethod(lambda masks, process_group=None: 2 * masks)):
-        metric.sync(distributed_available=lambda: True)
-    same("the masks after we double them", metric.detection_mask + metric.groundtruth_mask, [*"ababefef"])
-
-
-@contract(package="torchmetrics")
-def no_other_metric_gathers(stock):
-    """No other part of torchmetrics gathers from the ranks by itself."""
-    root = Path(torchmetrics.__file__).parent
-    found = sorted(
-        path.relative_to(root).as_posix()
-        for path in root.rglob("*.py")
-        if any(call in path.read_bytes() for call in (b"all_gather(", b"all_gather_object(", b"gather_all_tensors("))
-    )
-    # `_mean_ap.py` is an old version that torchmetrics neither exports nor imports.
-    same(
-        "the list of files that gather",
-        found,
-        ["detection/_mean_ap.py", "detection/mean_ap.py", "utilities/distributed.py"],
-    )
 
 
 @contract(

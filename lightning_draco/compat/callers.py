@@ -1,0 +1,72 @@
+"""Which line of a script, or of a library that it uses, made a call."""
+
+import sys
+from collections.abc import Iterator
+from functools import cache
+from itertools import islice
+from types import FrameType
+
+# Packages that count ranks and call collectives for us, or in ways that we have put right.
+_LIGHTNING = ("lightning_draco", "pytorch_lightning", "lightning", "lightning_fabric", "lightning_utilities")
+_TORCH = ("torch", "torchmetrics")
+# Modules that only hand a call on.
+_WRAPPERS = (
+    *(__name__, "lightning_draco.compat.patches", "lightning_draco.views"),
+    *("contextlib", "typing_extensions", "os", "collections.abc"),
+)
+_PROPERTIES = ("world_size", "global_rank", "num_devices")
+_TRAIL_FRAMES = 4
+
+
+def place_of_call() -> str:
+    """Name the nearest line that isn't Lightning's, torch's or ours."""
+    frame = next(_outside_frames(), None)
+    return "a place inside torch" if frame is None else _name(frame)
+
+
+def trail() -> int:
+    """Tells apart the calls that reach one line by different ways, as through a helper function."""
+    return hash(tuple((frame.f_code.co_filename, frame.f_lineno) for frame in islice(_outside_frames(), _TRAIL_FRAMES)))
+
+
+def outside_reader(literal: str | None = None) -> str | None:
+    """Name the line that is reading a number of ours, unless it is Lightning's, torch's or ours.
+
+    With a ``literal``, the line's function must spell that out, which tells a read of one variable from a copy of all.
+    """
+    for frame in _frames():
+        if _is_in(frame, *_WRAPPERS) or (_is_in(frame, *_LIGHTNING) and frame.f_code.co_name in _PROPERTIES):
+            continue
+        is_outside = not _is_in(frame, *_LIGHTNING, *_TORCH) and literal in (None, *frame.f_code.co_consts)
+        return _name(frame) if is_outside else None
+    return None
+
+
+def is_called_by_lightning() -> bool:
+    """Whether the collective that is being called was asked for by Lightning or by us."""
+    frame = next((frame for frame in _frames() if not _is_in(frame, "torch.distributed", *_WRAPPERS)), None)
+    return frame is not None and _is_in(frame, *_LIGHTNING)
+
+
+def _outside_frames() -> Iterator[FrameType]:
+    return (frame for frame in _frames() if not _is_in(frame, *_LIGHTNING, *_TORCH, *_WRAPPERS))
+
+
+def _frames() -> Iterator[FrameType]:
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        yield frame
+        frame = frame.f_back
+
+
+def _is_in(frame: FrameType, *packages: str) -> bool:
+    return _is_under(str(frame.f_globals.get("__name__")), packages)
+
+
+@cache
+def _is_under(module: str, packages: tuple[str, ...]) -> bool:
+    return any(f"{module}.".startswith(f"{package}.") for package in packages)
+
+
+def _name(frame: FrameType) -> str:
+    return f"{frame.f_code.co_filename}:{frame.f_lineno} (in `{frame.f_code.co_name}`)"

@@ -1,0 +1,181 @@
+"""What a script syncs needn't be the same on a shard's replicas: a time, or a score that rank 0 alone computes."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+from lightning_draco.errors import DracoError
+from lightning_draco.protocol import codec
+from lightning_draco.protocol.contents import has_numbers, is_blank, is_placeholder
+from lightning_draco.protocol.faults import FaultLog
+from lightning_draco.protocol.layout import Layout
+from lightning_draco.protocol.messages import Fault
+from lightning_draco.protocol.presence import Presence
+from lightning_draco.protocol.values import UNKNOWN
+
+_DIFFERS = "differs between processes that compute the same shard"
+_CAUSES = (
+    "That is right for a time or a memory reading. Any other value must follow from the shard's data and the model"
+    " alone, or else more than `max_adversaries` ranks are faulty."
+)
+_ALONE = "comes from rank 0 alone: its replicas have only ever given 0"
+_REPEAT = (
+    "Compute it on all of them, under `if trainer.strategy.shard_index == 0` in place of `is_global_zero`. If the"
+    " script does so already, rank 0 is faulty."
+)
+
+
+class Use(Enum):
+    """What a synced value is for. It decides what becomes of one that replicas don't share."""
+
+    # It is only shown or saved, so all ranks take what DDP would give: the first lane's result.
+    REPORT = auto()
+    # The same, for a value that is known to be each process's own.
+    READING = auto()
+    # It steers training, so the job stops.
+    STEERING = auto()
+    # The script may do anything with it. Each lane keeps its own result, and what that feeds is voted.
+    ANY = auto()
+    # It is one rank's by the script's choice, so all take the first lane's.
+    BROADCAST = auto()
+
+
+class Subject(NamedTuple):
+    """One of the values that a script syncs time and again.
+
+    Attributes:
+        label: How messages name it: by the metric, or by the call's file and line.
+        use: What it is for.
+        part: Tells apart the values of one metric, such as its total and its count, or the ways to one line.
+        may_be_alone: Whether rank 0 could be alone in computing it.
+    """
+
+    label: str
+    use: Use
+    part: int = 0
+    may_be_alone: bool = True
+
+
+class Poll(NamedTuple):
+    """Two ways to learn what some shards hold. All ranks that take part must call them in the same order.
+
+    Attributes:
+        shards: Those whose values are asked for.
+        vote: Gives each one's voted value, or ``UNKNOWN``.
+        words: Gives, for each one, what its rank in each lane holds.
+        is_speaker: Whether this rank is the one of those that take part that prints warnings.
+    """
+
+    shards: Sequence[int]
+    vote: Callable[[], list[Any]]
+    words: Callable[[], list[list[Any]]]
+    is_speaker: bool
+
+
+class OwnValues:
+    """Votes where that is possible, and tells a value that was never shared from a fault."""
+
+    def __init__(self, faults: FaultLog, presence: Presence, layout: Layout, rank: int) -> None:
+        self._faults = faults
+        self._presence = presence
+        self._has_replicas = len(layout.lanes) > 1
+        self._lane = layout.lane_of(rank) or 0
+        self._shared: set[Subject] = set()
+        self._unshared: set[Subject] = set()
+        self._warned: set[str] = set()
+
+    def settle(self, subject: Subject, poll: Poll) -> list[Any]:
+        """Return each shard's value."""
+        if self._has_replicas and (subject.use is Use.READING or subject in self._unshared):
+            return self._fill(subject, [UNKNOWN] * len(poll.shards), poll.words(), 0)
+        with self._presence.guard(), self._faults.doubting() as outvoted:
+            voted = poll.vote()
+            if any(value is UNKNOWN for value in voted):
+                outvoted.clear()  # other groups may have had a quorum by chance
+                return self._without_quorum(subject, voted, poll)
+            if not self._has_replicas:
+                return voted
+            if subject.use is Use.BROADCAST:
+                return self._from_source(subject, voted, poll, outvoted)
+            if not is_blank(voted):
+                self._shared.add(subject)
+            elif subject.may_be_alone and 0 in poll.shards:
+                return self._from_rank_zero(subject, voted, poll, outvoted)
+            return voted
+
+    def is_shared(self, subject: Subject) -> bool:
+        """Whether replicas have ever agreed on a value of ``subject`` that isn't blank."""
+        return subject in self._shared or not self._has_replicas
+
+    def _without_quorum(self, subject: Subject, voted: list[Any], poll: Poll) -> list[Any]:
+        if subject.use is Use.STEERING:
+            raise DracoError(
+                f"No quorum: {subject.label} {_DIFFERS}, and it steers training. Monitor a value that follows from the"
+                " data and the model alone, not from the clock, the memory or the process's rank. If it does, more"
+                " than `max_adversaries` ranks are faulty."
+            )
+        lane = self._lane if subject.use is Use.ANY else 0
+        values = self._fill(
+            subject, voted if subject.use is Use.BROADCAST else [UNKNOWN] * len(voted), poll.words(), lane
+        )
+        if subject.use is Use.REPORT:
+            self._unshared.add(subject)
+        if subject.use is not Use.BROADCAST or has_numbers(values):
+            taken = "Each lane keeps its own result" if subject.use is Use.ANY else "It is taken from the first lane"
+            self._warn(subject, poll, f"{_DIFFERS}. {taken}, as DDP would give it, with no check. {_CAUSES}")
+        return values
+
+    def _from_rank_zero(self, subject: Subject, voted: list[Any], poll: Poll, outvoted: list[Fault]) -> list[Any]:
+        """Every shard's value is blank, as it is where rank 0 alone has one."""
+        place = poll.shards.index(0)
+        word = poll.words()[place][0]
+        if subject in self._shared or word is UNKNOWN or is_blank(word):
+            return voted
+        if subject.use is not Use.REPORT:
+            harm = "it steers training" if subject.use is Use.STEERING else "it could steer training"
+            raise DracoError(f"{_capital(subject.label)} {_ALONE}. So nothing can check it, and {harm}. {_REPEAT}")
+        outvoted[:] = [fault for fault in outvoted if fault.rank != 0]
+        self._warn(subject, poll, f"{_ALONE}. It is taken as DDP would give it, with no check. {_REPEAT}")
+        return [*voted[:place], word, *voted[place + 1 :]]
+
+    def _from_source(self, subject: Subject, voted: list[Any], poll: Poll, outvoted: list[Fault]) -> list[Any]:
+        if has_numbers(voted) and not is_placeholder(voted):
+            if subject not in self._shared and any(fault[:2] == (0, "metrics") for fault in outvoted):
+                raise DracoError(
+                    f"In {subject.label}, rank 0 sent other numbers than its replicas passed in. Either it is faulty,"
+                    " or it alone computed them: do that under `if global_rank == 0` in place of `is_global_zero`, or"
+                    " pass zeros or `None` on the other ranks."
+                )
+            self._shared.add(subject)
+            return voted
+        word = poll.words()[0][0]
+        if word is UNKNOWN:
+            return voted
+        outvoted.clear()
+        if has_numbers(word) and codec.encode(word).claim != codec.encode(voted[0]).claim:
+            self._warn(
+                subject,
+                poll,
+                "takes numbers from one process with no check, since its replicas passed in placeholders. If they steer"
+                " training, compute them under `if global_rank == 0` in place of `is_global_zero`.",
+            )
+        return [word]
+
+    def _fill(self, subject: Subject, voted: list[Any], words: list[list[Any]], lane: int) -> list[Any]:
+        """Put ``lane``'s value, or failing that another's, where there is no voted one."""
+        rows = ((value, row[lane], *row) for value, row in zip(voted, words, strict=True))
+        values = [next((value for value in row if value is not UNKNOWN), UNKNOWN) for row in rows]
+        if any(value is UNKNOWN for value in values):
+            with self._presence.guard():
+                raise DracoError(f"In {subject.label}, a faulty rank told its peers different things. Check the hosts.")
+        return values
+
+    def _warn(self, subject: Subject, poll: Poll, text: str) -> None:
+        if poll.is_speaker and subject.label not in self._warned:
+            self._warned.add(subject.label)
+            warnings.warn(f"{_capital(subject.label)} {text}", stacklevel=2)
+
+
+def _capital(text: str) -> str:
+    return text[:1].upper() + text[1:]

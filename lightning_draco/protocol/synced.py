@@ -1,0 +1,120 @@
+"""The one way in which a script's own values pass between shards, whichever call it used."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from lightning_draco.protocol.layout import Layout
+from lightning_draco.protocol.own_values import OwnValues, Poll, Subject, Use
+from lightning_draco.protocol.subsets import Subsets
+from lightning_draco.protocol.values import Values
+
+
+class Synced:
+    """Every value is voted before any rank uses it. So a liar changes nothing for its lane-mates, and only it is named.
+
+    Args:
+        values: Carries what all shards take part in.
+        subsets: Carries the rest.
+        in_first_lane: Carries what lane 0 does alone.
+        own_values: Settles what replicas don't share.
+
+    Attributes:
+        shard: This rank's.
+        everyone: All shards.
+    """
+
+    def __init__(
+        self, values: Values, subsets: Subsets, in_first_lane: Subsets, own_values: OwnValues, layout: Layout, rank: int
+    ) -> None:
+        self.shard = layout.shard_of(rank)
+        self.everyone = tuple(range(layout.num_shards))
+        self.is_shared = own_values.is_shared
+        self._values = values
+        self._subsets = subsets
+        self._in_first_lane = in_first_lane
+        self._own_values = own_values
+        self._layout = layout
+        self._rank = rank
+        self._is_alone = False
+
+    @contextmanager
+    def first_lane_alone(self) -> Iterator[None]:
+        """Around code that no other lane runs. There is nobody to outvote a rank, so nothing inside is checked."""
+        before, self._is_alone = self._is_alone, True
+        try:
+            yield
+        finally:
+            self._is_alone = before
+
+    def gather(
+        self,
+        purpose: str,
+        subject: Subject,
+        value: Any,
+        members: Sequence[int] | None = None,
+        senders: Sequence[int] | None = None,
+    ) -> list[Any]:
+        """Return the value of each of ``senders``, by default all ``members``, which are by default all shards.
+
+        All members call this with the same ``purpose``.
+        """
+        members = self.everyone if members is None else members
+        senders = members if senders is None else senders
+        value = value if self.shard in senders else None
+        if self._is_alone or len(members) < len(self.everyone):
+            channel = f"among {sorted(members)}"
+            key = self._carrier.next_key(purpose, channel)
+            wait = self._carrier.offer(key, value, members)
+            with self._carrier.poll(key, members, senders, subject.label) as poll:
+                parts = self._settle(subject, poll)
+            wait()
+            return parts
+
+        def pick(parts: list[Any]) -> list[Any]:
+            return [parts[shard] for shard in senders]
+
+        poll = Poll(
+            senders,
+            vote=lambda: pick(self._values.gather(purpose, value, needs_quorum=False)),
+            words=lambda: pick(self._values.words(purpose, value)),
+            is_speaker=self._rank == 0,
+        )
+        return self._settle(subject, poll)
+
+    def barrier(self, label: str = "a barrier", members: Sequence[int] | None = None) -> None:
+        """Wait for ``members``, by default all shards."""
+        if self._is_alone or (members is not None and len(members) < len(self.everyone)):
+            self.gather("barrier", Subject(label, Use.ANY, may_be_alone=False), None, members)
+        else:
+            self._values.barrier()
+
+    def broadcast(self, value: Any, source: int) -> Any:
+        """Return the value of the process ``source``."""
+        if not self._is_alone:
+            return self._values.broadcast(value, source)
+        subject = Subject("a broadcast", Use.BROADCAST)
+        return self.gather("broadcast", subject, value, senders=[self._layout.shard_of(source)])[0]
+
+    def send(self, value: Any, receiver: int, tag: str) -> Callable[[], None]:
+        """Offer a copy of ``value`` to one shard. Returns the function that waits until it has been taken."""
+        key = self._carrier.next_key("send", f"{self.shard} to {receiver}, {tag}")
+        return self._carrier.offer(key, value, [receiver])
+
+    def receive(self, subject: Subject, sender: int, tag: str) -> Callable[[], Any]:
+        """Reserve the next value that a shard sends. Returns the function that waits for it."""
+        carrier = self._carrier
+        key = carrier.next_key("send", f"{sender} to {self.shard}, {tag}")
+
+        def wait() -> Any:
+            with carrier.poll(key, [sender], [sender], subject.label) as poll:
+                return self._settle(subject, poll)[0]
+
+        return wait
+
+    def _settle(self, subject: Subject, poll: Poll) -> list[Any]:
+        return poll.vote() if self._is_alone else self._own_values.settle(subject, poll)
+
+    @property
+    def _carrier(self) -> Subsets:
+        return self._in_first_lane if self._is_alone else self._subsets

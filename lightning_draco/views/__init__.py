@@ -1,0 +1,1 @@
+"""How many ranks a script sees, and what becomes of the collectives that it calls."""

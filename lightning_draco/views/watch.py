@@ -1,0 +1,127 @@
+"""Catches the collectives that no vote covers, and the reads of the number of processes."""
+
+import inspect
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
+from typing import Any
+
+import torch.distributed as dist
+from torch.distributed import distributed_c10d
+
+from lightning_draco.compat import torch_internals
+from lightning_draco.compat.callers import is_called_by_lightning, place_of_call
+from lightning_draco.compat.patches import Patches
+from lightning_draco.errors import DracoError
+from lightning_draco.settings import Settings
+from lightning_draco.views import object_lists
+from lightning_draco.views.group import ShardGroup
+from lightning_draco.views.notices import Notices
+
+# Not every version of torch has them all.
+_COLLECTIVES = (
+    *(
+        "all_reduce",
+        "all_reduce_coalesced",
+        "reduce",
+        "reduce_scatter",
+        "reduce_scatter_tensor",
+        "reduce_scatter_single",
+    ),
+    *("all_gather", "all_gather_coalesced", "all_gather_into_tensor", "all_gather_single", "gather", "gather_single"),
+    *("broadcast", "scatter", "all_to_all", "all_to_all_single", "send", "recv", "isend", "irecv"),
+    *("barrier", "monitored_barrier", *object_lists.WRAPPERS),
+)
+_IN_STEP = "`training_step` called `torch.distributed` itself"
+_IN_WRITER = "A prediction writer called `torch.distributed` itself"
+
+
+class Watch:
+    """A collective on a group of processes is refused where it does harm at once, and warned of elsewhere."""
+
+    def __init__(self, settings: Settings, notices: Notices) -> None:
+        self._notices = notices
+        self._is_on = settings.max_adversaries > 0
+        self._refusal: tuple[str, str] | None = None
+        if settings.num_lanes == 1:
+            self._harm = "No vote covers that, so one faulty rank can change what the others get."
+            self._fix = 'Take `strategy="draco_ddp"`, whose repetition code votes on it.'
+        else:
+            self._harm = "That counts each shard several times, and lets one faulty rank change what the others get."
+            self._fix = (
+                "Its group was made before the ranks met, so it counts processes. Make it in `setup()` or later."
+                if settings.view == "ddp"
+                else 'Take `strategy="draco_ddp"`, where it runs over the shards and is voted. Or use `self.all_gather`'
+                " or `self.trainer.strategy.reduce`."
+            )
+
+    def watch_collectives(self, patches: Patches) -> None:
+        """Look at each call of one of ``torch.distributed``'s functions."""
+        if self._is_on:
+            functions = {name: vars(distributed_c10d)[name] for name in _COLLECTIVES if hasattr(distributed_c10d, name)}
+            places = {name: list(inspect.signature(each).parameters).index("group") for name, each in functions.items()}
+            wrappers = {name: partial(self._collective, name, place) for name, place in places.items()}
+            patches.wrap_everywhere(distributed_c10d, wrappers)
+
+    def watch_numbers(self, patches: Patches) -> None:
+        """Look at each read of ``torch.distributed``'s numbers."""
+
+        def get_world_size(original: Callable[..., int], group: Any = None) -> int:
+            if not isinstance(group, ShardGroup):
+                self._notices.note_size("`torch.distributed.get_world_size()`")
+            return original(group)
+
+        def get_rank(original: Callable[..., int], group: Any = None) -> int:
+            self._notices.note_rank()
+            return original(group)
+
+        patches.wrap_everywhere(distributed_c10d, {"get_world_size": get_world_size, "get_rank": get_rank})
+
+    def watch_environment(self, patches: Patches) -> None:
+        """Look at each read of ``WORLD_SIZE``."""
+
+        def read(original: Callable[..., Any], environment: Any, name: Any) -> Any:
+            value = original(environment, name)
+            if isinstance(name, str) and name == "WORLD_SIZE":
+                self._notices.note_size("`WORLD_SIZE`", literal=name)
+            return value
+
+        patches.wrap(type(os.environ), "__getitem__", read)
+
+    @contextmanager
+    def step(self) -> Iterator[None]:
+        """Around ``training_step``."""
+        is_counted = self._is_on and not isinstance(dist.group.WORLD, ShardGroup)
+        before, self._notices.is_in_step = is_counted and torch_internals.count_collectives(), True
+        try:
+            with self._refusing(_IN_STEP, self._harm):
+                yield
+        finally:
+            self._notices.is_in_step = False
+        # A call that goes straight to the group's own methods, or to torch's kernels, shows only in its count.
+        if is_counted and torch_internals.count_collectives() != before:
+            raise DracoError(f"{_IN_STEP}. {self._harm} {self._fix}")
+
+    def writer(self) -> AbstractContextManager[None]:
+        """The context for a prediction writer."""
+        return self._refusing(_IN_WRITER, "Only the first lane runs a writer, so the call would never end.")
+
+    @contextmanager
+    def _refusing(self, deed: str, harm: str) -> Iterator[None]:
+        before, self._refusal = self._refusal, (deed, harm)
+        try:
+            yield
+        finally:
+            self._refusal = before
+
+    def _collective(self, name: str, place: int, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        group = (args[place] if place < len(args) else kwargs.get("group")) or dist.group.WORLD
+        is_voted = isinstance(group, ShardGroup) or group == dist.GroupMember.NON_GROUP_MEMBER
+        if not is_voted and not is_called_by_lightning():
+            caller = place_of_call()
+            if self._refusal is not None:
+                deed, harm = self._refusal
+                raise DracoError(f"{deed}: `{name}` at {caller}. {harm} {self._fix}")
+            self._notices.warn(caller, f"{caller} calls `torch.distributed.{name}`. {self._harm} {self._fix}")
+        return original(*args, **kwargs)
