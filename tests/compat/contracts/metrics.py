@@ -31,9 +31,10 @@ def logged_values(stock):
     def validation_step(module, batch, batch_idx):
         module.log("score", 3.0, sync_dist=True, on_step=True, on_epoch=True, batch_size=2)
 
-    trainer = stock.trainer(limit_val_batches=1)
+    trainer = stock.trainer(strategy="ddp", limit_val_batches=1)
     trainer.strategy.reduce = lambda tensor, **_: events[-1].append(tensor.item()) or tensor
     with (
+        process_group(),
         mock.patch.object(results, "update_metrics", lambda own, key, *args: inside(own[key], update, own, key, *args)),
         mock.patch.object(results, "_get_cache", staticmethod(lambda *args: inside(args[0], get_cache, *args))),
     ):
