@@ -1,7 +1,13 @@
 """The examples on real data end with the clean run's bits under attack."""
 
+from contextlib import redirect_stdout
+from importlib import import_module
+from io import StringIO
+from unittest import mock
+
 import pytest
 
+from tests import ranks
 from tests.examples.commands import EXAMPLES, data_folder, printed, python
 
 
@@ -32,6 +38,27 @@ def test_lenet_with_the_cyclic_code(tmp_path):
         EXAMPLES / "mnist.py", "--data-dir", data_folder("MNIST"), *options, "--start-method=fork", cwd=tmp_path
     )
     assert float(printed("Test accuracy", output)) > 80
+
+
+@pytest.mark.slow
+def test_simclr_with_a_gathered_loss(monkeypatch):
+    # The ranks are forked from here: as six new interpreters, they would spend most of the time on imports.
+    monkeypatch.syspath_prepend(EXAMPLES)
+    main = import_module("simclr").main
+    data = data_folder("cifar-10-batches-bin")
+    command = ["simclr.py", f"--data-dir={data}", "--max-steps=30", "--global-batch-size=32", "--test-batches=8"]
+
+    def output_of(*options):
+        with mock.patch("sys.argv", [*command, *options]), redirect_stdout(StringIO()) as output:
+            main()
+        return output.getvalue()
+
+    clean, attacked = ranks.run(lambda _: (output_of(), output_of("--attack=reversed_gradient")), 6, timeout=600)[0]
+    print(f"Test loss: {printed('Test loss', attacked)}, twins found: {printed('Twins found', attacked)}%")
+    assert (printed("Lies caught", clean), printed("Lies caught", attacked)) == ("0", "30")
+    assert printed("Weights", attacked) == printed("Weights", clean)
+    # A guess among the 63 other views of both shards has a loss of 4.14.
+    assert float(printed("Test loss", attacked)) < 3.8
 
 
 @pytest.mark.extra
