@@ -1,5 +1,6 @@
 """Which line of a script, or of a library that it uses, made a call."""
 
+import linecache
 import sys
 from collections.abc import Iterator
 from functools import cache
@@ -11,11 +12,11 @@ _LIGHTNING = ("lightning_draco", "pytorch_lightning", "lightning", "lightning_fa
 _TORCH = ("torch", "torchmetrics")
 # Modules that only hand a call on.
 _WRAPPERS = (
-    *(__name__, "lightning_draco.compat.patches", "lightning_draco.views"),
-    *("contextlib", "typing_extensions", "os", "collections.abc"),
-)
+    __name__, "lightning_draco.compat.patches", "lightning_draco.views", "torch._dynamo", "torch._compile",
+    "contextlib", "typing_extensions", "os", "collections.abc",
+)  # fmt: skip
 _PROPERTIES = ("world_size", "global_rank", "num_devices")
-_TRAIL_FRAMES = 4
+_TELLING_FRAMES = 4
 
 
 def place_of_call() -> str:
@@ -24,21 +25,25 @@ def place_of_call() -> str:
     return "a place inside torch" if frame is None else _name(frame)
 
 
-def trail() -> int:
+def code_of_call() -> str:
+    """The text of that line."""
+    frame = next(_outside_frames(), None)
+    return "" if frame is None else linecache.getline(frame.f_code.co_filename, frame.f_lineno or 0)
+
+
+def way_to_call() -> int:
     """Tells apart the calls that reach one line by different ways, as through a helper function."""
-    return hash(tuple((frame.f_code.co_filename, frame.f_lineno) for frame in islice(_outside_frames(), _TRAIL_FRAMES)))
+    return hash(
+        tuple((frame.f_code.co_filename, frame.f_lineno) for frame in islice(_outside_frames(), _TELLING_FRAMES))
+    )
 
 
-def outside_reader(literal: str | None = None) -> str | None:
-    """Name the line that is reading a number of ours, unless it is Lightning's, torch's or ours.
-
-    With a ``literal``, the line's function must spell that out, which tells a read of one variable from a copy of all.
-    """
+def outside_reader() -> str | None:
+    """Name the line that is reading a number of ours, unless it is Lightning's, torch's or ours."""
     for frame in _frames():
         if _is_in(frame, *_WRAPPERS) or (_is_in(frame, *_LIGHTNING) and frame.f_code.co_name in _PROPERTIES):
             continue
-        is_outside = not _is_in(frame, *_LIGHTNING, *_TORCH) and literal in (None, *frame.f_code.co_consts)
-        return _name(frame) if is_outside else None
+        return None if _is_in(frame, *_LIGHTNING, *_TORCH) else _name(frame)
     return None
 
 
@@ -46,6 +51,11 @@ def is_called_by_lightning() -> bool:
     """Whether the collective that is being called was asked for by Lightning or by us."""
     frame = next((frame for frame in _frames() if not _is_in(frame, "torch.distributed", *_WRAPPERS)), None)
     return frame is not None and _is_in(frame, *_LIGHTNING)
+
+
+def is_inside(package: str) -> bool:
+    """Whether the running call comes through ``package``."""
+    return any(_is_in(frame, package) for frame in _frames())
 
 
 def _outside_frames() -> Iterator[FrameType]:

@@ -36,9 +36,8 @@ def install(trainer: "Trainer", synced: Synced, patches: Patches, *, unvoted_cod
     strategy, epoch_loop, shard = trainer.strategy, trainer.fit_loop.epoch_loop, synced.shard
 
     def voted(name: str, use: Use, value: Any, index: int) -> Any:
-        result = synced.gather(detailed(f"monitor {name}", ""), Subject(f"the monitored metric `{name}`", use), value)[
-            index
-        ]
+        subject = Subject(f"the monitored metric `{name}`", use)
+        result = synced.gather(detailed(f"monitor {name}", ""), subject, value)[index]
         return result.to(strategy.root_device) if isinstance(result, Tensor) else result
 
     def steering(name: str, value: Any, index: int) -> Any:

@@ -1,22 +1,21 @@
 """Which metric a synced value belongs to, and what that metric is for. Lightning and torchmetrics pass on neither."""
 
-import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import torchmetrics.metric
 from torch import Tensor
 from torchmetrics import Metric
 
-from lightning_draco.compat.callers import place_of_call, trail
+from lightning_draco.compat.callers import code_of_call, place_of_call, way_to_call
 from lightning_draco.compat.internals import callbacks_of
 from lightning_draco.compat.namespaces import lookup
 from lightning_draco.compat.patches import Patches
 from lightning_draco.protocol.keys import detailed
 from lightning_draco.protocol.own_values import Subject, Use
+from lightning_draco.protocol.readings import names_a_reading
 from lightning_draco.protocol.synced import Synced
 
 if TYPE_CHECKING:
@@ -24,14 +23,6 @@ if TYPE_CHECKING:
 
 # Gives the shards of a process group, or `None` for all.
 Members = Callable[[Any], Sequence[int] | None]
-
-# Two replicas may get the same reading by chance, or always if it is rank 0 that uses more memory. Only the name tells
-# that from a lie.
-_READINGS = re.compile(
-    "time|timing|sec|secs|seconds|ms|elapsed|duration|latency|throughput|fps"
-    "|mem|memory|ram|vram|rss|maxrss|[kmg]i?b|allocated|reserved|util|utilization"
-)
-_RESULTS = re.compile("loss|acc|accuracy|err|error|mae|r?mse|score")
 
 
 class Naming:
@@ -52,14 +43,19 @@ class Naming:
     def next(self, call: str, detail: str = "") -> tuple[str, Subject]:
         """The purpose and the subject of a value that ``call`` syncs. Shards must agree on ``detail`` too."""
         if self._metric is None:
-            return detailed(call, detail), Subject(f"the value of `{call}` at {place_of_call()}", Use.ANY, trail())
+            return detailed(call, detail), subject_of_call(f"the value of `{call}`", Use.ANY)
         name, subject = self._metric
         self._metric = name, subject._replace(part=subject.part + 1)
         return detailed(name, detail), subject
 
     def current(self, otherwise: str) -> tuple[str, Subject]:
         """The metric's name and subject, or those of one that the script computes itself."""
-        return self._metric or (otherwise, Subject(f"the metric `{otherwise}` at {place_of_call()}", Use.ANY))
+        return self._metric or (otherwise, subject_of_call(f"the metric `{otherwise}`", Use.ANY))
+
+
+def subject_of_call(what: str, use: Use) -> Subject:
+    """The subject of a value that the script syncs itself, which only the place of its call tells from others."""
+    return Subject(f"{what} at {place_of_call()}", use, way_to_call(), code=code_of_call())
 
 
 def use_of(trainer: "Trainer", meta: Any) -> Use:
@@ -67,7 +63,7 @@ def use_of(trainer: "Trainer", meta: Any) -> Use:
     watchers = watchers_of(trainer, meta)
     if any(not isinstance(each, lookup(trainer, "callbacks:Checkpoint")) for each in watchers):
         return Use.STEERING
-    return Use.READING if _is_reading(meta.name) and not watchers else Use.REPORT
+    return Use.READING if names_a_reading(meta.name) and not watchers else Use.REPORT
 
 
 def watchers_of(trainer: "Trainer", meta: Any) -> list[object]:
@@ -79,12 +75,6 @@ def watchers_of(trainer: "Trainer", meta: Any) -> list[object]:
         if isinstance(monitor := getattr(each, "monitor", None), str)
         and monitor.partition("/dataloader_idx_")[0] in names
     ]
-
-
-@lru_cache(maxsize=4096)
-def _is_reading(name: str) -> bool:
-    words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
-    return any(map(_READINGS.fullmatch, words)) and not any(map(_RESULTS.fullmatch, words))
 
 
 def name_logged_values(trainer: "Trainer", naming: Naming, patches: Patches) -> None:
@@ -122,9 +112,12 @@ def sync_torchmetrics(synced: Synced, naming: Naming, members_of: Members, patch
         name, subject = naming.current(type(metric).__name__)
         if dist_sync_fn is gather_states:
             # A state that is 0 says nothing, so it is the updates that show whether rank 0 alone has made any.
-            updates, members = subject._replace(part=-1), members_of(process_group or metric.process_group)
+            updates, members = (
+                subject._replace(part=subject.part - 1),
+                members_of(process_group or metric.process_group),
+            )
             if any(synced.gather(detailed(name, ""), updates, metric.update_count > 0, members)):
-                subject = subject if synced.is_shared(updates) else subject._replace(use=Use.READING)
+                subject = subject if synced.has_agreed_on(updates) else subject._replace(use=Use.READING)
         with naming.syncing(name, subject._replace(may_be_alone=False)):
             original(metric, dist_sync_fn or gather_states, process_group=process_group)
 

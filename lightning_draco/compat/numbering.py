@@ -12,14 +12,14 @@ if TYPE_CHECKING:
 
 
 def before_distributed_runs(action: Callable[[], None], patches: Patches) -> None:
-    """Call ``action`` before any Trainer, stock DDP's too, takes up the process group."""
+    """Call ``action`` before a Trainer or a Fabric takes up the process group, under stock DDP or FSDP too."""
 
-    def setup_distributed(original: Callable[..., None], strategy: object) -> None:
+    def connect(original: Callable[..., None], *args: Any, **kwargs: Any) -> None:
         action()
-        original(strategy)
+        original(*args, **kwargs)
 
     for namespace in NAMESPACES:
-        patches.wrap(namespace.strategies.DDPStrategy, "setup_distributed", setup_distributed)
+        patches.wrap_everywhere(namespace.strategies.ddp, {"_init_dist_connection": connect})
 
 
 def wait_for_data_in(trainer: "Trainer", processes: Any, patches: Patches) -> None:

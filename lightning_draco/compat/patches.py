@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from functools import wraps
+from functools import partial, wraps
 from types import ModuleType
 from typing import Any
 
@@ -12,6 +12,8 @@ import torchmetrics
 from lightning_draco.compat.namespaces import NAMESPACES
 from lightning_draco.compat.versions import SUPPORTED
 from lightning_draco.errors import DracoError
+
+_REPLACED: dict[object, "_Replaced"] = {}
 
 
 class Patches:
@@ -42,26 +44,19 @@ class Patches:
     def wrap_everywhere(self, home: ModuleType, wrappers: Mapping[str, Callable[..., Any]]) -> None:
         """Like `wrap`, for functions of ``home``, and also in each module that has imported them by their names.
 
-        A module that does so later keeps the replacement, which calls only the original once the patches are undone.
+        A module that does so later keeps the replacement, which serves each later run too.
         """
-        originals, active = {name: _require(home, name) for name in wrappers}, dict(wrappers)
-        self._undo.callback(active.clear)
-
-        def replace(name: str, original: Callable[..., Any]) -> Callable[..., Any]:
-            @wraps(original)
-            def replacement(*args: Any, **kwargs: Any) -> Any:
-                return active[name](original, *args, **kwargs) if active else original(*args, **kwargs)
-
-            return replacement
-
-        replacements = {name: replace(name, original) for name, original in originals.items()}
+        replaced = {name: _Replaced.of(_require(home, name)) for name in wrappers}
+        for name, each in replaced.items():
+            each.wrappers.append(wrappers[name])
+            self._undo.callback(each.wrappers.pop)
         for module in list(sys.modules.values()):
             # Any other way to look would load a lazy module.
             names = object.__getattribute__(module, "__dict__") if issubclass(type(module), ModuleType) else {}
-            for name in originals.keys() & names.keys():
-                if names[name] is originals[name]:
-                    self._undo.callback(names.__setitem__, name, originals[name])
-                    names[name] = replacements[name]
+            for name in replaced.keys() & names.keys():
+                if names[name] is replaced[name].original:
+                    self._undo.callback(names.__setitem__, name, names[name])
+                    names[name] = replaced[name].replacement
 
     def on_undo(self, action: Callable[[], object]) -> None:
         """Run ``action`` when the patches are undone."""
@@ -70,6 +65,31 @@ class Patches:
     def undo(self) -> None:
         """Put everything back, in reverse order."""
         self._undo.close()
+
+
+class _Replaced:
+    """The one replacement that a function ever gets. It calls the ``wrappers`` of the moment, the latest first."""
+
+    def __init__(self, original: Callable[..., Any]) -> None:
+        self.original = original
+        wrappers: list[Callable[..., Any]] = []
+        self.wrappers = wrappers
+
+        @wraps(original)
+        def replacement(*args: Any, **kwargs: Any) -> Any:
+            function = original
+            for wrapper in wrappers:
+                function = partial(wrapper, function)
+            return function(*args, **kwargs)
+
+        self.replacement = replacement
+
+    @classmethod
+    def of(cls, function: Callable[..., Any]) -> "_Replaced":
+        if function not in _REPLACED:
+            new = cls(function)
+            _REPLACED.update({function: new, new.replacement: new})
+        return _REPLACED[function]
 
 
 def _require(owner: Any, name: str) -> Any:

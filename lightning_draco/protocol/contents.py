@@ -1,23 +1,21 @@
-"""What a plain value holds, as far as that tells a result from a stand-in for one."""
+"""What a plain value holds, as far as that tells a result from a stand-in, or from one process's own."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_draco.protocol.codec import MAX_DEPTH
+from lightning_draco.protocol import codec
+from lightning_draco.protocol.tally import Agreed, tally
 
 _ARRAYS = Tensor | np.ndarray | np.generic
 
 
-def has_numbers(value: Any) -> bool:
-    """Whether there is anything in it but text and truth values."""
-    return any(
-        leaf.dtype not in (torch.bool, bool) if isinstance(leaf, _ARRAYS) else type(leaf) in (int, float)
-        for leaf in _leaves(value)
-    )
+def has_numbers(value: Any, *, masks: bool = True) -> bool:
+    """Whether there is anything in it but text and truth values. An array of those counts if ``masks`` do."""
+    return any(_is_number(leaf) or (masks and isinstance(leaf, _ARRAYS) and leaf.ndim > 0) for leaf in _leaves(value))
 
 
 def is_blank(value: Any) -> bool:
@@ -27,11 +25,45 @@ def is_blank(value: Any) -> bool:
 
 def is_placeholder(value: Any) -> bool:
     """Whether its numbers are all what a rank passes to a broadcast that it only receives: 0, -1 or NaN."""
-    return all(map(_stands_in, _leaves(value)))
+    return all(_stands_in(leaf) for leaf in _leaves(value) if has_numbers(leaf))
+
+
+def vote_by_part(values: Sequence[Any], own: Any) -> Any:
+    """Return ``own``, one of the replicas' ``values``, with each numeric part replaced by the one that has a quorum.
+
+    So one field that is each process's own doesn't take the vote from the rest. A row of numbers is one part.
+    """
+    if not has_numbers(own):
+        return own
+    claims = [None if type(value) is object else codec.encode(value).claim for value in values]
+    if isinstance(agreed := tally(claims, len(values) // 2 + 1), Agreed):
+        return values[claims.index(agreed.value)]
+
+    def part(key: Any) -> Any:
+        parts = [value[key] if _has_the_keys_of(value, own) else object() for value in values]
+        return vote_by_part(parts, own[key])
+
+    if isinstance(own, dict):
+        return type(own)({key: part(key) for key in own})
+    if type(own) in (list, tuple) and not all(type(item) in (int, float) for item in own):
+        return type(own)(map(part, range(len(own))))
+    return own
+
+
+def _has_the_keys_of(value: Any, other: Any) -> bool:
+    if type(value) is not type(other):
+        return False
+    return value.keys() == other.keys() if isinstance(value, dict) else len(value) == len(other)
+
+
+def _is_number(leaf: Any) -> bool:
+    if isinstance(leaf, _ARRAYS):
+        return leaf.dtype not in (torch.bool, bool)
+    return type(leaf) in (int, float)
 
 
 def _stands_in(leaf: Any) -> bool:
-    if is_blank(leaf) or not has_numbers(leaf):
+    if is_blank(leaf):
         return True
     if isinstance(leaf, _ARRAYS):
         return not getattr(leaf, "is_sparse", False) and bool(((leaf == -1) | (leaf != leaf)).all())
@@ -39,7 +71,7 @@ def _stands_in(leaf: Any) -> bool:
 
 
 def _leaves(value: Any, depth: int = 0) -> Iterator[Any]:
-    if isinstance(value, dict | list | tuple) and depth < MAX_DEPTH:
+    if isinstance(value, dict | list | tuple) and depth < codec.MAX_DEPTH:
         for item in value.values() if isinstance(value, dict) else value:
             yield from _leaves(item, depth + 1)
     else:

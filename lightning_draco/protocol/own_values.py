@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 from lightning_draco.errors import DracoError
 from lightning_draco.protocol import codec
-from lightning_draco.protocol.contents import has_numbers, is_blank, is_placeholder
+from lightning_draco.protocol.contents import has_numbers, is_blank, is_placeholder, vote_by_part
 from lightning_draco.protocol.faults import FaultLog
 from lightning_draco.protocol.layout import Layout
 from lightning_draco.protocol.messages import Fault
 from lightning_draco.protocol.presence import Presence
+from lightning_draco.protocol.readings import names_a_reading
 from lightning_draco.protocol.values import UNKNOWN
 
 _DIFFERS = "differs between processes that compute the same shard"
@@ -20,6 +21,10 @@ _CAUSES = (
     " alone, or else more than `max_adversaries` ranks are faulty."
 )
 _ALONE = "comes from rank 0 alone: its replicas have only ever given 0"
+_OUTVOTED_READING = (
+    "looks like a time or a memory reading. Where one process's differs from its replicas', it is outvoted but not"
+    " named. To get the first lane's, as DDP would give it, sync it with `self.log`."
+)
 _REPEAT = (
     "Compute it on all of them, under `if trainer.strategy.shard_index == 0` in place of `is_global_zero`. If the"
     " script does so already, rank 0 is faulty."
@@ -49,12 +54,14 @@ class Subject(NamedTuple):
         use: What it is for.
         part: Tells apart the values of one metric, such as its total and its count, or the ways to one line.
         may_be_alone: Whether rank 0 could be alone in computing it.
+        code: The line that syncs it, if it has no name of its own.
     """
 
     label: str
     use: Use
     part: int = 0
     may_be_alone: bool = True
+    code: str = ""
 
 
 class Poll(NamedTuple):
@@ -85,17 +92,21 @@ class OwnValues:
         self._unshared: set[Subject] = set()
         self._warned: set[str] = set()
 
-    def settle(self, subject: Subject, poll: Poll) -> list[Any]:
+    def resolve(self, subject: Subject, poll: Poll) -> list[Any]:
         """Return each shard's value."""
         if self._has_replicas and (subject.use is Use.READING or subject in self._unshared):
-            return self._fill(subject, [UNKNOWN] * len(poll.shards), poll.words(), 0)
+            self._warn(subject, poll, "is taken for one process's own, and so from the first lane, with no check.")
+            return self._known(subject, [_first_known(row) for row in poll.words()])
         with self._presence.guard(), self._faults.doubting() as outvoted:
             voted = poll.vote()
             if any(value is UNKNOWN for value in voted):
                 outvoted.clear()  # other groups may have had a quorum by chance
-                return self._without_quorum(subject, voted, poll)
+                return self._without_quorum(subject, poll)
             if not self._has_replicas:
                 return voted
+            if outvoted and names_a_reading(subject.code):
+                outvoted.clear()
+                self._warn(subject, poll, _OUTVOTED_READING)
             if subject.use is Use.BROADCAST:
                 return self._from_source(subject, voted, poll, outvoted)
             if not is_blank(voted):
@@ -104,23 +115,23 @@ class OwnValues:
                 return self._from_rank_zero(subject, voted, poll, outvoted)
             return voted
 
-    def is_shared(self, subject: Subject) -> bool:
+    def has_agreed_on(self, subject: Subject) -> bool:
         """Whether replicas have ever agreed on a value of ``subject`` that isn't blank."""
         return subject in self._shared or not self._has_replicas
 
-    def _without_quorum(self, subject: Subject, voted: list[Any], poll: Poll) -> list[Any]:
+    def _without_quorum(self, subject: Subject, poll: Poll) -> list[Any]:
         if subject.use is Use.STEERING:
             raise DracoError(
                 f"No quorum: {subject.label} {_DIFFERS}, and it steers training. Monitor a value that follows from the"
                 " data and the model alone, not from the clock, the memory or the process's rank. If it does, more"
                 " than `max_adversaries` ranks are faulty."
             )
-        lane = self._lane if subject.use is Use.ANY else 0
-        values = self._fill(
-            subject, voted if subject.use is Use.BROADCAST else [UNKNOWN] * len(voted), poll.words(), lane
-        )
         if subject.use is Use.REPORT:
             self._unshared.add(subject)
+            values = self._known(subject, [_first_known(row) for row in poll.words()])
+        else:
+            lane = self._lane if subject.use is Use.ANY else 0
+            values = self._known(subject, [vote_by_part(row, _first_known([row[lane], *row])) for row in poll.words()])
         if subject.use is not Use.BROADCAST or has_numbers(values):
             taken = "Each lane keeps its own result" if subject.use is Use.ANY else "It is taken from the first lane"
             self._warn(subject, poll, f"{_DIFFERS}. {taken}, as DDP would give it, with no check. {_CAUSES}")
@@ -128,6 +139,9 @@ class OwnValues:
 
     def _from_rank_zero(self, subject: Subject, voted: list[Any], poll: Poll, outvoted: list[Fault]) -> list[Any]:
         """Every shard's value is blank, as it is where rank 0 alone has one."""
+        # Ranks may be at different lines of a script, so only a metric's past is the same on all.
+        if subject in self._shared and subject.use is not Use.ANY:
+            return voted
         place = poll.shards.index(0)
         word = poll.words()[place][0]
         if subject in self._shared or word is UNKNOWN or is_blank(word):
@@ -150,7 +164,7 @@ class OwnValues:
             self._shared.add(subject)
             return voted
         word = poll.words()[0][0]
-        if word is UNKNOWN:
+        if word is UNKNOWN or subject in self._shared:
             return voted
         outvoted.clear()
         if has_numbers(word) and codec.encode(word).claim != codec.encode(voted[0]).claim:
@@ -162,10 +176,7 @@ class OwnValues:
             )
         return [word]
 
-    def _fill(self, subject: Subject, voted: list[Any], words: list[list[Any]], lane: int) -> list[Any]:
-        """Put ``lane``'s value, or failing that another's, where there is no voted one."""
-        rows = ((value, row[lane], *row) for value, row in zip(voted, words, strict=True))
-        values = [next((value for value in row if value is not UNKNOWN), UNKNOWN) for row in rows]
+    def _known(self, subject: Subject, values: list[Any]) -> list[Any]:
         if any(value is UNKNOWN for value in values):
             with self._presence.guard():
                 raise DracoError(f"In {subject.label}, a faulty rank told its peers different things. Check the hosts.")
@@ -175,6 +186,10 @@ class OwnValues:
         if poll.is_speaker and subject.label not in self._warned:
             self._warned.add(subject.label)
             warnings.warn(f"{_capital(subject.label)} {text}", stacklevel=2)
+
+
+def _first_known(values: Sequence[Any]) -> Any:
+    return next((value for value in values if value is not UNKNOWN), UNKNOWN)
 
 
 def _capital(text: str) -> str:

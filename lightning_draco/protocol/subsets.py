@@ -18,6 +18,8 @@ from lightning_draco.protocol.tally import Agreed
 from lightning_draco.protocol.values import UNKNOWN, read_word
 from lightning_draco.transport.transport import Transport
 
+_KEPT_UNTAKEN = 16
+
 
 class Subsets:
     """A receiver asks all of a sender's replicas what they hold, and fetches what a quorum of them does.
@@ -37,6 +39,7 @@ class Subsets:
         self._part = f"subset of {len(layout.lanes)} lanes"
         self._counts: Counter[str] = Counter()
         self._offered: dict[Key, Payload] = {}
+        self._untaken: list[ExitStack] = []
 
     def next_key(self, purpose: str, channel: str) -> Key:
         """The key of the next value on ``channel``, which all who take part name in the same way."""
@@ -53,9 +56,16 @@ class Subsets:
         self._offered[key] = own
 
         def wait() -> None:
-            with self._presence.guard(), loan:
-                del self._offered[key]
-                self._agreement.inquire(key.then("done"), peers, b"")
+            del self._offered[key]
+            with self._presence.guard():
+                is_taken = self._agreement.inquire(key.then("done"), peers, b"").keys() == peers
+            # A receiver may wait for this rank in a collective first, and take the value only after that.
+            if is_taken:
+                loan.close()
+            else:
+                self._untaken.append(loan)
+                if len(self._untaken) > _KEPT_UNTAKEN:
+                    self._untaken.pop(0).close()
 
         return wait
 

@@ -11,7 +11,7 @@ from lightning_draco.protocol.values import Values
 
 
 class Synced:
-    """Every value is voted before any rank uses it. So a liar changes nothing for its lane-mates, and only it is named.
+    """What replicas share is voted before any rank uses it. So a liar changes nothing for its lane-mates.
 
     Args:
         values: Carries what all shards take part in.
@@ -29,7 +29,7 @@ class Synced:
     ) -> None:
         self.shard = layout.shard_of(rank)
         self.everyone = tuple(range(layout.num_shards))
-        self.is_shared = own_values.is_shared
+        self.has_agreed_on = own_values.has_agreed_on
         self._values = values
         self._subsets = subsets
         self._in_first_lane = in_first_lane
@@ -67,7 +67,7 @@ class Synced:
             key = self._carrier.next_key(purpose, channel)
             wait = self._carrier.offer(key, value, members)
             with self._carrier.poll(key, members, senders, subject.label) as poll:
-                parts = self._settle(subject, poll)
+                parts = self._resolve(subject, poll)
             wait()
             return parts
 
@@ -80,7 +80,7 @@ class Synced:
             words=lambda: pick(self._values.words(purpose, value)),
             is_speaker=self._rank == 0,
         )
-        return self._settle(subject, poll)
+        return self._resolve(subject, poll)
 
     def barrier(self, label: str = "a barrier", members: Sequence[int] | None = None) -> None:
         """Wait for ``members``, by default all shards."""
@@ -108,12 +108,12 @@ class Synced:
 
         def wait() -> Any:
             with carrier.poll(key, [sender], [sender], subject.label) as poll:
-                return self._settle(subject, poll)[0]
+                return self._resolve(subject, poll)[0]
 
         return wait
 
-    def _settle(self, subject: Subject, poll: Poll) -> list[Any]:
-        return poll.vote() if self._is_alone else self._own_values.settle(subject, poll)
+    def _resolve(self, subject: Subject, poll: Poll) -> list[Any]:
+        return poll.vote() if self._is_alone else self._own_values.resolve(subject, poll)
 
     @property
     def _carrier(self) -> Subsets:

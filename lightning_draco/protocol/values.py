@@ -116,13 +116,17 @@ class Values:
         own = None
         if self._rank == source:
             own = _encode(value, MAX_VALUE_BYTES)
-        elif self._rank in self._layout.group_of(source).voters and has_numbers(value) and not is_placeholder(value):
+        elif (
+            self._rank in self._layout.group_of(source).voters
+            and has_numbers(value, masks=False)
+            and not is_placeholder(value)
+        ):
             with suppress(TypeError, ValueError):
                 own = _encode(value, MAX_VALUE_BYTES)
         purpose = f"broadcast from rank {source}"
         agreed, is_unchecked = self._run(purpose, lambda key: self._collectives.broadcast(key, own, source))
         result = value if own is not None and agreed.claim == own.claim else self._decode(agreed, [])
-        if is_unchecked and has_numbers(result):
+        if is_unchecked and has_numbers(result, masks=False):
             warnings.warn(
                 f"`broadcast` took numbers on the word of rank {source} alone. If they steer training, compute them on"
                 " every rank and pass them in there too, so that they can be checked.",

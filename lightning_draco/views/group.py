@@ -8,7 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from lightning_draco.compat.callers import place_of_call, trail
+from lightning_draco.compat.callers import place_of_call
+from lightning_draco.compat.metrics import subject_of_call
 from lightning_draco.compat.process_groups import PythonGroup
 from lightning_draco.protocol.keys import detailed
 from lightning_draco.protocol.own_values import Subject, Use
@@ -61,6 +62,13 @@ class ShardGroup(PythonGroup):
         self._synced = synced
         self._receiving = 0
         self._sending: list[Callable[[], None]] = []
+        self._batch: list[Work] | None = None
+
+    def move_to(self, synced: Synced) -> bool:
+        """Serve a later run, if this process has the same shard there. A script may keep its groups."""
+        fits = (synced.shard, synced.everyone) == (self._synced.shard, self._synced.everyone)
+        self._synced = synced if fits else self._synced
+        return fits
 
     def subgroup(self, members: Sequence[int]) -> "ShardGroup":
         """A group of some shards, this rank's among them."""
@@ -171,7 +179,7 @@ class ShardGroup(PythonGroup):
             self._sending.append(wait)
             self._finish_sends()
 
-        return Work(finish=finish)
+        return self._note(Work(finish=finish))
 
     def receive_value(self, take: Callable[[Any, str], None], sender: int, tag: object) -> Work:
         """Give ``take`` what a rank sends, and the words for the script's call."""
@@ -183,6 +191,24 @@ class ShardGroup(PythonGroup):
             take(wait(), subject.label)
             self._receiving -= 1
             self._finish_sends()
+
+        return self._note(Work(finish=finish))
+
+    def _note(self, work: Work) -> Work:
+        if self._batch is not None:
+            self._batch.append(work)
+        return work
+
+    def _start_coalescing(self, device: torch.device) -> None:
+        """Older versions of torch put this around a batch of sends on a GPU, whatever the group says."""
+        self._batch = []
+
+    def _end_coalescing(self, device: torch.device) -> Work:
+        works, self._batch = self._batch or [], None
+
+        def finish() -> None:
+            for work in works:
+                work.wait()
 
         return Work(finish=finish)
 
@@ -214,7 +240,7 @@ def members_of(group: object) -> Sequence[int] | None:
 
 
 def _subject(call: str, use: Use) -> Subject:
-    return Subject(f"`torch.distributed.{call}` at {place_of_call()}", use, trail())
+    return subject_of_call(f"`torch.distributed.{call}`", use)
 
 
 def _fill_each(targets: Sequence[Tensor], parts: Sequence[Any], label: str) -> None:

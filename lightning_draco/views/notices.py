@@ -1,7 +1,9 @@
 """Says where a script counts processes, though it was written to count the ranks of a DDP job."""
 
+import sys
 import warnings
 
+import torch
 from torch.utils.data import get_worker_info
 
 from lightning_draco.compat.callers import outside_reader
@@ -27,9 +29,9 @@ class Notices:
         self._named: set[str] = set()
         self._rank_read_at: str | None = None
 
-    def note_size(self, what: str, literal: str | None = None) -> None:
+    def note_size(self, what: str) -> None:
         """The number of processes is being read, under the name ``what``."""
-        if self._lanes > 1 and self.speaks and (place := outside_reader(literal)):
+        if self._is_due() and self.speaks and (place := outside_reader()):
             self.warn(
                 place,
                 f"{place} reads {what}, which counts processes. But {self._lanes} of them compute each shard, so a"
@@ -39,7 +41,7 @@ class Notices:
 
     def note_devices(self) -> None:
         """The number of this node's processes is being read, which is the same in both views."""
-        if self._lanes > 1 and self.speaks and (place := outside_reader()):
+        if self._is_due() and self.speaks and (place := outside_reader()):
             self.warn(
                 place,
                 f"{place} reads `trainer.num_devices`, which counts processes. But {self._lanes} of them compute each"
@@ -49,7 +51,7 @@ class Notices:
 
     def note_rank(self) -> None:
         """The process's rank is being read. That is mostly harmless, so it is only kept for an error."""
-        if self._lanes > 1 and self.is_in_step:
+        if self._is_due() and self.is_in_step:
             self._rank_read_at = self._rank_read_at or outside_reader()
 
     def explain(self, error: BaseException) -> None:
@@ -60,10 +62,17 @@ class Notices:
                 f" for each shard. If that is the cause: {_FIX}."
             )
             self._rank_read_at = None
-            error.__notes__ = [*getattr(error, "__notes__", ()), note]  # type: ignore[attr-defined, unused-ignore]
+            if sys.version_info >= (3, 11):
+                error.add_note(note)
+            else:
+                warnings.warn(note, stacklevel=2)
 
     def warn(self, place: str, text: str) -> None:
         """Warn, unless ``place`` has been named. Of a loader's workers, the first speaks."""
         if self.speaks and place not in self._named and getattr(get_worker_info(), "id", 0) == 0:
             self._named.add(place)
             warnings.warn(text, stacklevel=2)
+
+    def _is_due(self) -> bool:
+        """torch.compile can't trace a look at the stack."""
+        return self._lanes > 1 and not torch.compiler.is_compiling()

@@ -23,6 +23,7 @@ class NumberedStrategy(LateBoundStrategy):
         self._settings = settings
         self._notices = Notices(settings.num_lanes)
         self._counts_processes = False
+        # The layout and this process's rank, once the ranks have met; before that, the layout that a line has read.
         self._met: tuple[Layout, int] | None = None
         self._foreseen: tuple[Layout, str] | None = None
 
@@ -59,7 +60,6 @@ class NumberedStrategy(LateBoundStrategy):
     def world_size(self) -> int:
         if self._shows_lane:
             return self._layout.num_shards
-        self._notices.speaks = self.is_global_zero
         self._notices.note_size("`world_size`")
         return self._num_ranks
 
@@ -73,6 +73,7 @@ class NumberedStrategy(LateBoundStrategy):
         # This is where `rank_zero_only` gets its rank.
         with self._counting_processes():
             super().set_world_ranks()
+        self._notices.speaks = self.is_global_zero
 
     @contextmanager
     def _counting_processes(self) -> Iterator[None]:
@@ -83,7 +84,7 @@ class NumberedStrategy(LateBoundStrategy):
             self._counts_processes = before
 
     def _note_meeting(self, layout: Layout, rank: int) -> None:
-        self._met, self._notices.speaks = (layout, rank), rank == 0
+        self._met = layout, rank
         foreseen, self._foreseen = self._foreseen, None
         if foreseen is not None and foreseen[0].groups != layout.groups:
             raise DracoError(

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch.distributed as dist
 
+from lightning_draco.protocol import codec
 from lightning_draco.protocol.objects import from_plain, to_plain
 from lightning_draco.views.group import ShardGroup
 
@@ -51,7 +52,9 @@ def _receive(group: ShardGroup, given: Arguments) -> int:
 def _from_root(group: ShardGroup, call: str, objects: Any, given: Arguments) -> Any:
     root = _rank(group, given, "src")
     own = to_plain(list(objects or ())) if group.rank() == root else None
-    return from_plain(group.exchange(call, own, root=root)[0][0])
+    voted = group.exchange(call, own, root=root)[0][0]
+    # As under DDP, the source keeps its very objects, unless it is outvoted.
+    return objects if own is not None and codec.encode(own).claim == codec.encode(voted).claim else from_plain(voted)
 
 
 def _rank(group: ShardGroup, given: Arguments, name: str) -> int:

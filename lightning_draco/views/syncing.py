@@ -35,6 +35,7 @@ class Syncing:
         self._device = device
         self._guards_gradients = guards_gradients
 
+    @torch.compiler.disable
     def reduce(self, tensor: Tensor, group: object, reduce_op: object) -> None:
         """Reduce ``tensor`` in place."""
         name = tensors.name_of(reduce_op)
@@ -42,6 +43,7 @@ class Syncing:
         parts = self._synced.gather(purpose, subject, tensors.plain(tensor), members_of(group))
         tensors.fill(tensor, tensors.reduced(parts, name, subject.label), subject.label)
 
+    @torch.compiler.disable
     def all_gather(self, tensor: Tensor, group: object, sync_grads: bool) -> Tensor:
         """Stack the shards' tensors. With ``sync_grads``, each shard's gets the sum of its gradients on all."""
         (purpose, subject), members = self._naming.next("all_gather"), members_of(group) or self._synced.everyone
@@ -65,6 +67,7 @@ class Syncing:
             )
         return _Gather.apply(tensor, gather, hand_back)
 
+    @torch.compiler.disable
     def broadcast(self, value: object, source: int) -> Any:
         """Return the value of the rank ``source``. A tensor that was on its accelerator is on each rank's own."""
         if source not in range(len(self._sources)):

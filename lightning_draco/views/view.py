@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
+from weakref import WeakSet
 
 import torch
 import torch.distributed as dist
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 # Undone when the next distributed run starts, or the process group is destroyed. None of it may refer to a Trainer,
 # which the script may want to free.
 _lasting = Patches()
+# The groups that scripts still hold.
+_groups: WeakSet[ShardGroup] = WeakSet()
 
 
 class View:
@@ -63,7 +66,8 @@ class View:
         _lasting.wrap_everywhere(distributed_c10d, {"destroy_process_group": _destroy})
         _lasting.on_undo(process_groups.register_group(self._lane, self._ranks_of_lane))
         metrics.name_logged_values(trainer, self._naming, patches)
-        metrics.sync_torchmetrics(self._synced, self._naming, members_of, _lasting)
+        # After a run in the default view, a script may well split its data by process.
+        metrics.sync_torchmetrics(self._synced, self._naming, members_of, _lasting if self._shows_lane else patches)
         if self._has_replicas:
             numbering.watch_devices(trainer, self._notices.note_devices, patches)
         if self._shows_lane:
@@ -100,9 +104,16 @@ class View:
                 )
             if lane.rank() not in members:
                 return dist.GroupMember.NON_GROUP_MEMBER
-            _lasting.on_undo(process_groups.register_group(group := lane.subgroup(members), members))
+            return keep(lane.subgroup(members))
+
+        def keep(group: ShardGroup) -> ShardGroup:
+            _groups.add(group)
+            _lasting.on_undo(process_groups.register_group(group, group.members))
             return group
 
+        for group in [group for group in _groups if group.move_to(self._synced)]:
+            keep(group)
+        _groups.add(lane)
         _lasting.on_undo(process_groups.make_default(lane))
         process_groups.make_groups_by(new_group, lambda: dist.group.WORLD is lane, _lasting)
         process_groups.refuse_pickles(lambda group: isinstance(group or dist.group.WORLD, ShardGroup), _lasting)

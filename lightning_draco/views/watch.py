@@ -2,16 +2,18 @@
 
 import inspect
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch.distributed import distributed_c10d
 
 from lightning_draco.compat import torch_internals
-from lightning_draco.compat.callers import is_called_by_lightning, place_of_call
+from lightning_draco.compat.callers import is_called_by_lightning, is_inside, place_of_call
 from lightning_draco.compat.patches import Patches
 from lightning_draco.errors import DracoError
 from lightning_draco.settings import Settings
@@ -21,18 +23,12 @@ from lightning_draco.views.notices import Notices
 
 # Not every version of torch has them all.
 _COLLECTIVES = (
-    *(
-        "all_reduce",
-        "all_reduce_coalesced",
-        "reduce",
-        "reduce_scatter",
-        "reduce_scatter_tensor",
-        "reduce_scatter_single",
-    ),
-    *("all_gather", "all_gather_coalesced", "all_gather_into_tensor", "all_gather_single", "gather", "gather_single"),
-    *("broadcast", "scatter", "all_to_all", "all_to_all_single", "send", "recv", "isend", "irecv"),
-    *("barrier", "monitored_barrier", *object_lists.WRAPPERS),
-)
+    "all_reduce", "all_reduce_coalesced", "reduce", "reduce_scatter", "reduce_scatter_tensor", "reduce_scatter_single",
+    "all_gather", "all_gather_coalesced", "all_gather_into_tensor", "all_gather_single", "gather", "gather_single",
+    "broadcast", "scatter", "all_to_all", "all_to_all_single", "send", "recv", "isend", "irecv",
+    "barrier", "monitored_barrier", *object_lists.WRAPPERS,
+)  # fmt: skip
+_WORLD_SIZE = sys.intern("WORLD_SIZE")
 _IN_STEP = "`training_step` called `torch.distributed` itself"
 _IN_WRITER = "A prediction writer called `torch.distributed` itself"
 
@@ -83,8 +79,9 @@ class Watch:
 
         def read(original: Callable[..., Any], environment: Any, name: Any) -> Any:
             value = original(environment, name)
-            if isinstance(name, str) and name == "WORLD_SIZE":
-                self._notices.note_size("`WORLD_SIZE`", literal=name)
+            # A name in the source is this very object. A copy of the whole environment asks with one made anew.
+            if name is _WORLD_SIZE:
+                self._notices.note_size("`WORLD_SIZE`")
             return value
 
         patches.wrap(type(os.environ), "__getitem__", read)
@@ -115,6 +112,8 @@ class Watch:
         finally:
             self._refusal = before
 
+    # torch.compile would turn the call into one of its own, past this check and past the vote.
+    @torch.compiler.disable
     def _collective(self, name: str, place: int, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         group = (args[place] if place < len(args) else kwargs.get("group")) or dist.group.WORLD
         is_voted = isinstance(group, ShardGroup) or group == dist.GroupMember.NON_GROUP_MEMBER
@@ -123,5 +122,10 @@ class Watch:
             if self._refusal is not None:
                 deed, harm = self._refusal
                 raise DracoError(f"{deed}: `{name}` at {caller}. {harm} {self._fix}")
-            self._notices.warn(caller, f"{caller} calls `torch.distributed.{name}`. {self._harm} {self._fix}")
+            deed = (
+                "syncs a metric over all processes"
+                if is_inside("torchmetrics")
+                else f"calls `torch.distributed.{name}`"
+            )
+            self._notices.warn(caller, f"{caller} {deed}. {self._harm} {self._fix}")
         return original(*args, **kwargs)

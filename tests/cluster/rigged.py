@@ -7,11 +7,13 @@ import runpy
 import signal
 import socket
 import time
+from functools import partial
 from pathlib import Path
 
 import pytorch_lightning as pl
+import torch
 
-from lightning_draco import Adversary
+from lightning_draco import Adversary, DracoStrategy
 from lightning_draco.protocol.messages import Fault
 
 EXAMPLE = runpy.run_path(str(Path(__file__).resolve().parents[2] / "examples" / "cluster" / "train.py"))
@@ -30,8 +32,9 @@ class Record(pl.Callback):
 
     def on_train_end(self, trainer, module):
         publish(
-            f"end-{trainer.global_rank}",
+            f"end-{trainer.strategy.process_rank}",
             host=socket.gethostname(),
+            sizes=[trainer.world_size, torch.distributed.get_world_size(), int(os.environ.get("WORLD_SIZE", 0))],
             first_step=self.first_step,
             last_step=trainer.global_step,
             weights=EXAMPLE["fingerprint"](module),
@@ -46,12 +49,14 @@ class Pause(pl.Callback):
         self.steps = steps
 
     def on_train_batch_start(self, trainer, *_):
-        name = f"paused-{trainer.global_step}-{trainer.global_rank}"
+        name = f"paused-{trainer.global_step}-{trainer.strategy.process_rank}"
         if trainer.global_step not in self.steps or Path(f"{name}.json").exists():
             return
         handler = signal.getsignal(signal.SIGUSR1)
         if callable(handler):
-            signal.signal(signal.SIGUSR1, lambda *args: (handler(*args), publish(f"signalled-{trainer.global_rank}")))
+            signal.signal(
+                signal.SIGUSR1, lambda *args: (handler(*args), publish(f"signalled-{trainer.strategy.process_rank}"))
+            )
         publish(name, pid=os.getpid(), host=socket.gethostname())
         while not Path(f"go-{trainer.global_step}").exists():
             time.sleep(0.05)
@@ -65,7 +70,7 @@ class Accuse(pl.Callback):
         self.pairs = pairs
 
     def on_train_start(self, trainer, module):
-        victims = [victim for accuser, victim in self.pairs if accuser == trainer.global_rank]
+        victims = [victim for accuser, victim in self.pairs if accuser == trainer.strategy.process_rank]
 
         def testify(take_testimony):
             return tuple(Fault(victim, "gradient", trainer.global_step) for victim in victims)
@@ -82,6 +87,7 @@ def main():
     parser.add_argument("--absent", help="a host that never joins")
     parser.add_argument("--accuse", type=json.loads, help="a JSON list of [accuser, victim] ranks")
     parser.add_argument("--note", action="append", help="text to record as it arrives")
+    parser.add_argument("--view", default="processes")
     options, arguments = parser.parse_known_args()
 
     callbacks = [Record(), Pause(options.pause)]
@@ -93,6 +99,7 @@ def main():
         publish(f"notes-{os.environ['RANK']}", notes=options.note)
     if socket.gethostname() == options.absent:
         signal.pause()
+    EXAMPLE["main"].__globals__["DracoStrategy"] = partial(DracoStrategy, view=options.view)
     EXAMPLE["main"](arguments, callbacks)
 
 

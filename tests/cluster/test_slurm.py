@@ -27,13 +27,14 @@ def test_the_example_trains_as_it_stands_and_names_nobody(clean_run):
     ],
 )
 def test_a_lying_node_changes_no_bit_and_is_named(slurm, run, clean_weights, options, host, ranks):
-    job = slurm.submit(run, "--liars", *map(str, ranks), options=options)
+    job = slurm.submit(run, "--view=ddp", "--liars", *map(str, ranks), options=options)
 
     assert slurm.finish(run, job) == "COMPLETED", run.log
     records = run.records("end")
     assert len(records) == int(slurm.field(job, "NumTasks"))
     assert {rank for rank, record in records.items() if record["host"] == host} == set(ranks)
     assert {record["weights"] for record in records.values() if record["host"] != host} == {clean_weights}
+    assert all(record["sizes"] == [2, 2, 2] for record in records.values())
     assert outcome(run.log)[2] == clean_weights
     assert run.suspects() == {(rank, host) for rank in ranks}
     assert host in run.log

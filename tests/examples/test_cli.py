@@ -40,12 +40,18 @@ def fit(script: Path, *options: str) -> str:
 @namespaces("pytorch_lightning", "lightning.pytorch")
 def test_the_strategy_is_chosen_by_name(script):
     fit(
-        script, "--trainer.strategy=draco", "--trainer.accelerator=cpu", "--trainer.devices=3", "--trainer.max_epochs=1"
+        script,
+        "--trainer.strategy=draco_ddp",
+        "--trainer.accelerator=cpu",
+        "--trainer.devices=3",
+        "--trainer.max_epochs=1",
     )
     (row,) = logged_rows(script.parent)
     assert float(row["accuracy"]) > 0.7
     # Three ranks are one group, so an epoch is all 45 batches, where DDP's would be 15.
     assert int(row["step"]) == 44
+    # Each of the three has the global rank 0, and one saves the config.
+    assert len(list(script.parent.glob("lightning_logs/*/config.yaml"))) == 1
 
 
 @namespaces("lightning.pytorch", "pytorch_lightning")

@@ -24,18 +24,20 @@ def clean_state():
 
 
 @pytest.mark.parametrize(
-    ("namespace", "start_method"),
+    ("namespace", "start_method", "view"),
     [
-        pytest.param("pytorch_lightning", "popen", marks=pytest.mark.slow),
-        pytest.param("lightning.pytorch", "spawn", marks=pytest.mark.slow),
-        pytest.param("lightning.pytorch", "fork", marks=pytest.mark.slow),
-        pytest.param("lightning.pytorch", "popen", marks=pytest.mark.extra),
-        pytest.param("pytorch_lightning", "spawn", marks=pytest.mark.extra),
-        pytest.param("pytorch_lightning", "fork", marks=pytest.mark.extra),
+        pytest.param("pytorch_lightning", "popen", "ddp", marks=pytest.mark.slow),
+        pytest.param("lightning.pytorch", "spawn", "ddp", marks=pytest.mark.slow),
+        pytest.param("lightning.pytorch", "fork", "ddp", marks=pytest.mark.slow),
+        pytest.param("pytorch_lightning", "spawn", "processes", marks=pytest.mark.slow),
+        pytest.param("lightning.pytorch", "popen", "processes", marks=pytest.mark.extra),
+        pytest.param("pytorch_lightning", "fork", "processes", marks=pytest.mark.extra),
     ],
 )
-def test_the_launching_process_gets_the_clean_model_and_the_counts(namespace, start_method, clean_state, tmp_path):
-    command = [sys.executable, "-m", "tests.strategy.script", namespace, start_method, tmp_path]
+def test_the_launching_process_gets_the_clean_model_and_the_counts(
+    namespace, start_method, view, clean_state, tmp_path
+):
+    command = [sys.executable, "-m", "tests.strategy.script", namespace, start_method, view, tmp_path]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=200)
     assert done.returncode == 0, done.stderr
     result = torch.load(tmp_path / "result.pt")

@@ -1,5 +1,6 @@
 """A value that one process has alone gives DDP's result, or stops the job by name if it steers training."""
 
+import re
 import time
 import warnings
 from pathlib import Path
@@ -10,6 +11,7 @@ import torchmetrics
 from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 
 from lightning_draco import DracoError, DracoStrategy, FaultMonitor
+from lightning_draco.protocol.readings import names_a_reading
 from tests.ranks import run
 from tests.training import Classifier, loader, make_trainer
 
@@ -93,6 +95,11 @@ def own_and_gathered(module):
     module.log("value", module.all_gather(torch.tensor(process(module) + 1.0)).sum())
 
 
+def reduced_memory(module):
+    peak_memory = torch.tensor(9.0 if process(module) == 0 else 5.0)
+    module.log("value", module.trainer.strategy.reduce(peak_memory, reduce_op="max"))
+
+
 def clock(module):
     module.log("step", time.perf_counter(), sync_dist=True)
 
@@ -137,7 +144,7 @@ def fit(strategy, log, *callbacks, kind=Logging):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         trainer.fit(module, loader(16))
-    said = [text for each in caught if "no check" in (text := str(each.message))]
+    said = [text for each in caught if re.search("no check|outvoted", text := str(each.message))]
     named = [(set(each.counts), set(each.lane_counts)) for each in monitors]
     return {"result": (module.history, Path(saver.best_model_path).name), "named": named, "said": said}
 
@@ -149,7 +156,7 @@ def name_of(case):
 @pytest.fixture(scope="module")
 def results():
     def job(rank):
-        found = {log: fit("draco", log) for log in (*AS_DDP, clock, lie)}
+        found = {log: fit("draco", log) for log in (*AS_DDP, reduced_memory, clock, lie)}
         found |= {(log, "server"): fit(DracoStrategy(topology="server"), log) for log in (score, own, lie)}
         for name, (kind, log, _) in [*STEERING.items(), ("two names", (Logging, two_names, ""))]:
             stopper = [EarlyStopping("value")] * name.startswith("stopping")
@@ -172,12 +179,30 @@ def test_what_steers_nothing_is_what_ddp_gives_and_names_nobody(results, stock, 
     assert results[0][case]["result"] == stock[log]
     assert len(stock[log][0]) == 3
     assert [each[case]["named"] for each in results] == [[(set(), set())]] * 6
-    assert len(results[0][case]["said"]) == (log is not memory)
-    assert all("`value`" in text or __file__ in text for text in results[0][case]["said"])
+    assert len(results[0][case]["said"]) == 1
+    assert all("`value`" in text or "peakMemory`" in text or __file__ in text for text in results[0][case]["said"])
 
 
 def test_the_best_checkpoint_is_that_of_rank_zeros_score(results):
     assert results[0][score]["result"] == (list(SCORES), "epoch=1.ckpt")
+
+
+def test_a_reading_that_the_script_reduces_itself_is_outvoted_aloud_and_names_nobody(results):
+    found = results[0][reduced_memory]
+    assert (found["result"][0], found["named"]) == ([5, 5, 5], [(set(), set())])
+    assert [__file__ in text and "memory reading" in text for text in found["said"]] == [True]
+
+
+@pytest.mark.parametrize("name", ["step_time", "time/step", "mem_gb", "samples_per_sec", "timePerStep", "gpu 0 memory"])
+def test_readings_are_known_by_their_names(name):
+    assert names_a_reading(name)
+
+
+@pytest.mark.parametrize(
+    "name", ["val_ms_ssim", "time_ce", "duration_nll", "memory_bank_sim", "loss/time", "runtime_f1"]
+)
+def test_results_are_not_taken_for_readings(name):
+    assert not names_a_reading(name)
 
 
 def test_a_synced_time_is_the_same_on_all_ranks(results):

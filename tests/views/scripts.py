@@ -86,6 +86,26 @@ class Ring(Script):
         return cross_entropy(own + theirs, batch[1])
 
 
+class WithObjects(Script):
+    """Gathers its activations along with something of the process's own."""
+
+    def training_step(self, batch, batch_idx):
+        own, gathered = self.embed(batch), [None] * dist.get_world_size()
+        all_gather_object(gathered, {"activations": own.detach(), "process": os.getpid()})
+        return cross_entropy(own + sum(each["activations"] for each in gathered), batch[1])
+
+
+class Masked(Script):
+    """All ranks take rank 0's mask, and its scale, which is sometimes 0."""
+
+    def training_step(self, batch, batch_idx):
+        is_wrong = self.is_faulty and batch_idx > 0
+        mask, scale = torch.tensor([True, is_wrong, True]), torch.tensor(2.0 - batch_idx + is_wrong)
+        dist.broadcast(mask, 0)
+        dist.broadcast(scale, 0)
+        return cross_entropy(self.net(batch[0]) * mask * (1 + scale), batch[1])
+
+
 class Stream(IterableDataset):
     def __iter__(self):
         points = Points(24)
@@ -136,6 +156,11 @@ def every_collective(module):
     elif rank == size - 1:
         record("recv", torch.zeros(2), lambda x: dist.recv(x, 0))
 
+    coalesced = [room(1) for _ in range(size)]
+    dist.all_gather_coalesced(coalesced, [own(2)])
+    results["coalesced"] = [each[0].tolist() for each in coalesced]
+    results["future"] = dist.all_reduce(own(2), async_op=True).get_future().wait()[0].tolist()
+
     last, ends = dist.new_group([size - 1]), dist.new_group([0, size - 1], backend="gloo")
     results["in groups"] = [(dist.get_rank(group), dist.get_world_size(group)) for group in (last, ends)]
     if rank == size - 1:
@@ -153,6 +178,11 @@ def every_collective(module):
     dist.broadcast_object_list(given)
     dist.scatter_object_list(scattered, on(1, [range(each + 2) for each in range(size)]), 1)
     results["objects"] = [[(each["scores"].tolist(), each["name"]) for each in gathered], given, scattered]
+    collected, passed = on(1, [None] * size), [f"from {rank}"]
+    dist.gather_object(rank + lie, collected, 1)
+    if rank < 2:
+        (dist.send_object_list, dist.recv_object_list)[rank](passed, 1 - rank)
+    results["more objects"] = collected, passed
     run = [f"process {os.getpid()}" if module.trainer.is_global_zero else None]
     dist.broadcast_object_list(run)
     results["the one process's word"] = run[0].startswith("process")

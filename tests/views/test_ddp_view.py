@@ -5,6 +5,7 @@ import os
 import weakref
 from pathlib import Path
 
+import lightning_fabric
 import pytest
 import torch
 import torch.distributed as dist
@@ -14,11 +15,13 @@ from pytorch_lightning.utilities import rank_zero_only
 from torch.utils.data import DataLoader, Dataset
 
 from lightning_draco import Adversary, DracoStrategy, FaultMonitor
-from tests.ranks import launch, run
+from tests.ranks import errors, launch, run
 from tests.training import distance, make_trainer, same_bits, state_of
 from tests.views import scripts
 
-SCRIPTS = ("ScaledByWorldSize", "Contrastive", "ContrastiveByTorch", "CentredInAHook", "Ring", "Streamed")
+# Each script, with its liar.
+SCRIPTS = {"ScaledByWorldSize": 0, "Contrastive": 1, "ContrastiveByTorch": 2, "CentredInAHook": 3, "Ring": 4}
+SCRIPTS |= {"Streamed": 5, "WithObjects": 3, "Masked": 0}
 
 
 def fit(module, strategy, *callbacks, **options):
@@ -40,7 +43,7 @@ def trained():
 
     def under_draco(rank):
         results = {}
-        for liar, name in enumerate(SCRIPTS):
+        for name, liar in SCRIPTS.items():
             attack = Adversary("gaussian", ranks=[liar], target="protocol" if liar % 2 else "gradient")
             results[name] = [
                 train(name, "draco_ddp"),
@@ -55,7 +58,7 @@ def trained():
     return stock, outcomes
 
 
-@pytest.mark.parametrize(("liar", "name"), list(enumerate(SCRIPTS)))
+@pytest.mark.parametrize(("name", "liar"), SCRIPTS.items())
 def test_a_script_trains_as_under_ddp_whoever_lies(trained, liar, name):
     stock, outcomes = trained
     (clean, _), *_ = outcomes[0].value[name]
@@ -67,8 +70,9 @@ def test_a_script_trains_as_under_ddp_whoever_lies(trained, liar, name):
     assert (clean, faulty, attacked[0]) == ((set(), set()), ({liar}, set()), {liar})
 
 
-def test_no_script_is_warned(trained):
-    assert [text for outcome in trained[1] for text in outcome.warnings if "draco" in text.lower()] == []
+def test_only_a_value_that_is_a_processs_own_is_warned_of(trained):
+    ours = {text for outcome in trained[1] for text in outcome.warnings if "scripts.py" in text or "DRACO" in text}
+    assert ["all_gather_object" in text for text in ours] == [True]
 
 
 def test_with_no_replicas_wrong_activations_change_the_model(trained):
@@ -185,6 +189,43 @@ def test_the_script_sees_the_lane_and_lightning_acts_once():
         assert (stock, saved) == ((rank, 6), 1)
 
 
+def test_what_a_script_keeps_from_one_run_serves_the_next_and_no_other_job_sees_the_lane():
+    class Keeps(scripts.Script):
+        def setup(self, stage):
+            if not hasattr(self, "group"):
+                self.group, self.gather = dist.new_group([1, 0]), dist.all_gather_object
+            self.seen = [None, None]
+            self.gather(self.seen, dist.get_rank(self.group), group=self.group)
+
+    def job(rank):
+        module = Keeps()
+        for _ in range(2):
+            fit(module, "draco_ddp", limit_train_batches=1)
+        # The receiver meets the sender in a barrier before it takes the value.
+        value = torch.tensor(7.0 * (1 - dist.get_rank()))
+        work = dist.irecv(value, 0) if dist.get_rank() else dist.send(value, 1)
+        dist.barrier()
+        assert work is None or work.wait()
+        doubled = torch.compile(lambda x: dist.all_reduce(x) or x, backend="eager")(value.clone())
+        fabric = lightning_fabric.Fabric(accelerator="cpu", devices=6, strategy="ddp")
+        fabric.launch()
+        return module.seen, doubled.item(), fabric.all_reduce(1, reduce_op="sum").item()
+
+    assert run(job, 6) == [([0, 1], 14, 6)] * 6
+
+
+def test_a_shard_that_was_read_early_and_turns_out_to_be_another_is_an_error():
+    def job(rank):
+        # The launcher deals the ranks round the nodes.
+        os.environ.update(TORCHELASTIC_RUN_ID="job", RANK=str(rank), WORLD_SIZE="6")
+        os.environ.update(GROUP_RANK=str(rank % 3), LOCAL_RANK=str(rank // 3))
+        trainer = make_trainer("draco_ddp")
+        assert trainer.global_rank in (0, 1)
+        trainer.fit(scripts.Script())
+
+    assert all(f"{__file__}:" in error and "Read those in `setup()`" in error for error in errors(job, 6, nodes=3))
+
+
 def alone_in_a_sum(module):
     dist.all_reduce(torch.tensor(0.9 if module.trainer.is_global_zero else 0.0))
 
@@ -208,6 +249,10 @@ def counts_processes(module):
     dist.new_group(range(6))
 
 
+def receives_from_anyone(module):
+    dist.recv(torch.zeros(1))
+
+
 def hides_pickles(module, gather=dist.all_gather_object):
     gather([None] * 2, 1)
 
@@ -218,6 +263,7 @@ BROKEN_RULES = {
     alone_in_a_broadcast: ("test_ddp_view.py", "rank 0 sent other numbers", "`if global_rank == 0`"),
     alone_in_a_subgroup: ("out of step", "`torch.distributed.all_reduce` at"),
     counts_processes: ("test_ddp_view.py", "the script sees a job with the ranks 0 to 1"),
+    receives_from_anyone: ("test_ddp_view.py", "has no `src`"),
     hides_pickles: ("imported under another name",),
 }
 

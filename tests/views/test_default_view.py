@@ -4,6 +4,7 @@ import copy
 import inspect
 import os
 import pickle
+import re
 import warnings
 
 import pytest
@@ -18,6 +19,8 @@ from tests.ranks import run
 from tests.training import Points, distance, loader, make_trainer, same_bits, state_of
 from tests.views import scripts
 
+SIZE_VARIABLES = ("PMI_SIZE", "WORLD_SIZE")
+OURS = re.compile("draco_ddp|no check|outvoted")
 FIX = 'strategy="draco_ddp"'
 
 
@@ -35,9 +38,7 @@ def heard(action):
             error = []
         except Exception as raised:
             error = [" ".join([f"{type(raised).__name__}: {raised}", *getattr(raised, "__notes__", ())])]
-    return [
-        text for each in caught if "draco" in (text := str(each.message)).lower().replace("lightning_draco", "")
-    ] + error
+    return [text for each in caught if OURS.search(text := str(each.message))] + error
 
 
 def fit(module, strategy="draco", **options):
@@ -70,7 +71,7 @@ class Ordinary(scripts.Script):
 
 class Others(scripts.Script):
     def setup(self, stage):
-        self.size = int(os.environ.get("WORLD_SIZE", 1))
+        self.size = int(next(os.environ[name] for name in SIZE_VARIABLES if name in os.environ))
         self.devices = self.trainer.num_devices
         dist.broadcast(torch.zeros(1), 0, group=dist.new_group(range(6)))
 
@@ -142,8 +143,10 @@ def job(rank):
         results[kind.__name__] = heard(lambda kind=kind: fit(kind(), enable_checkpointing=True))
 
     total = torchmetrics.SumMetric()
-    total.update(rank % 2 + 1.0)
-    results["after fit"] = total.compute().item(), heard(lambda: dist.all_reduce(torch.zeros(1)))
+    total.update(1.0)
+    results["after fit"] = heard(lambda: total.compute()), total.compute().item()
+    halve = torch.compile(lambda x: x / dist.get_world_size(), backend="eager", fullgraph=True)
+    results["compiled"] = rank or halve(torch.tensor(12.0)).item()
     results["no replicas"] = heard(lambda: fit(scripts.CentredInAHook(), DracoStrategy(max_adversaries=0)))
     results["gathering writer"] = predict(GatheringWriter("epoch"))
 
@@ -193,7 +196,7 @@ def test_each_line_is_named_once_and_by_one_process(results, name, places):
 
 
 def test_the_variable_the_devices_and_a_group_of_its_own_are_named_too(results):
-    places = [line_of(Others, text) for text in ("WORLD_SIZE", "num_devices", "broadcast")]
+    places = [line_of(Others, text) for text in ("SIZE_VARIABLES", "num_devices", "broadcast")]
     assert [text.partition("(")[0] for text in results[0]["Others"]] == places
 
 
@@ -224,9 +227,14 @@ def test_an_error_of_the_script_points_to_its_use_of_the_rank(results):
     assert FIX in error
 
 
-def test_after_fit_a_metric_counts_each_shard_once_and_a_raw_collective_is_named(results):
-    assert [each["after fit"][0] for each in results] == [3] * 6
-    assert line_of(job, "all_reduce") in results[0]["after fit"][1][0]
+def test_after_fit_a_metric_counts_processes_and_says_so(results):
+    (text,), total = results[0]["after fit"]
+    assert text.startswith(line_of(job, "total.compute"))
+    assert total == 6
+
+
+def test_a_compiled_function_may_read_the_world_size(results):
+    assert results[0]["compiled"] == 2
 
 
 def test_a_prediction_writer_may_gather(results):

@@ -21,15 +21,16 @@ def undone(patches):
     return patches._undo
 
 
-@contract("compat/numbering.py", unspied=("DDPStrategy.setup_distributed",))
+@contract("compat/numbering.py")
 def distributed_runs(stock):
-    """`DDPStrategy.setup_distributed()` is where a run first touches the process group."""
+    """`_init_dist_connection` is where a run first touches the process group."""
     seen = []
     with undone(patches := Patches()), process_group():
         numbering.before_distributed_runs(lambda: seen.append("ours"), patches)
         with mock.patch.object(dist, "is_initialized", side_effect=lambda: seen.append("theirs") or True):
             stock.trainer(strategy="ddp").strategy.setup_environment()
     same("the first calls", seen[:2], ["ours", "theirs"])
+    same("whether FSDP calls it too", "_init_dist_connection" in vars(stock.pl.strategies.fsdp), True)
 
 
 @contract("compat/numbering.py", unspied=("_InfiniteBarrier.__enter__",), lookups=(BARRIER,))
