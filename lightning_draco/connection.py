@@ -72,13 +72,18 @@ class _Process:
 _process: _Process | None = None
 
 
+def has_met() -> bool:
+    """Whether an earlier run has used the present default process group."""
+    return _process is not None and _process.owner == (os.getpid(), dist.group.WORLD)
+
+
 def connect(own: Card, timeout: timedelta) -> tuple[Connection, list[Card]]:
     """Meet all ranks, and return the connection and their cards. It is made anew if any rank has stopped using it.
 
     This is the only traffic of ours that goes from every rank to every other.
     """
     global _process
-    if _process is None or _process.owner != (os.getpid(), dist.group.WORLD):
+    if _process is None or not has_met():
         if _process is not None and _process.connection is not None:
             _retire(_process.connection)
         _process = _Process(timeout)

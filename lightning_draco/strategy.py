@@ -16,6 +16,7 @@ from lightning_draco.compat import internals, launch_checks, launcher
 from lightning_draco.compat.keywords import read_keywords, takes_ddp_keywords
 from lightning_draco.compat.namespaces import register
 from lightning_draco.compat.wrapper import ModelWrapper
+from lightning_draco.connection import has_met
 from lightning_draco.errors import DracoError
 from lightning_draco.runtime import Runtime, build_runtime
 from lightning_draco.settings import Settings, check_choice, check_duration
@@ -124,6 +125,7 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
 
     @override
     def setup_environment(self) -> None:
+        had_group = torch.distributed.is_initialized()
         try:
             with self._counting_processes():
                 super().setup_environment()
@@ -134,6 +136,8 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
                 " `MASTER_ADDR` at `MASTER_PORT`, and that `GLOO_SOCKET_IFNAME` names the network between them."
                 f" The cause: {error}"
             ) from error
+        if had_group and not has_met():
+            self._notices.note_own_group()
         self._current_runtime = self._restored_seed = None
         self._current_runtime = build_runtime(
             self._trainer, self._settings, self._notices, self.node_rank, self._timeout

@@ -53,6 +53,11 @@ def is_called_by_lightning() -> bool:
     return frame is not None and _is_in(frame, *_LIGHTNING)
 
 
+def is_in_training_step() -> bool:
+    """Whether the running call comes through the strategy's ``training_step``."""
+    return any(frame.f_code.co_name == "training_step" and _is_in(frame, "lightning_draco") for frame in _frames())
+
+
 def is_inside(package: str) -> bool:
     """Whether the running call comes through ``package``."""
     return any(_is_in(frame, package) for frame in _frames())

@@ -9,7 +9,7 @@ import torchmetrics.metric
 from torch import Tensor
 from torchmetrics import Metric
 
-from lightning_draco.compat.callers import code_of_call, place_of_call, way_to_call
+from lightning_draco.compat.callers import code_of_call, is_in_training_step, place_of_call, way_to_call
 from lightning_draco.compat.internals import callbacks_of
 from lightning_draco.compat.namespaces import lookup
 from lightning_draco.compat.patches import Patches
@@ -55,7 +55,9 @@ class Naming:
 
 def subject_of_call(what: str, use: Use) -> Subject:
     """The subject of a value that the script syncs itself, which only the place of its call tells from others."""
-    return Subject(f"{what} at {place_of_call()}", use, way_to_call(), code=code_of_call())
+    return Subject(
+        f"{what} at {place_of_call()}", use, way_to_call(), code=code_of_call(), is_in_step=is_in_training_step()
+    )
 
 
 def use_of(trainer: "Trainer", meta: Any) -> Use:

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from itertools import count
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 else:
     _Base = dist.ProcessGroup
 
+_numbers = count()
+
 
 class PythonGroup(_Base):
     """A group with no back end, which gives the name of the job's when asked."""
@@ -25,12 +28,19 @@ class PythonGroup(_Base):
     def __init__(self, rank: int, size: int, backend: str) -> None:
         super().__init__(rank, size)
         self._backend = backend
+        self._name = f"draco {next(_numbers)}"
 
     def name(self) -> str:
         """The back end's name."""
         return self._backend
 
     _get_backend_name = name
+
+    def getGroupName(self) -> str:
+        """By this, torch's functional collectives find the group."""
+        return self._name
+
+    group_name = property(getGroupName)
 
     @property
     def _device_types(self) -> list[torch.device]:
@@ -58,8 +68,10 @@ def register_group(group: PythonGroup, ranks: Sequence[int]) -> Callable[[], Non
     ]
     for table, entry in entries:
         table[group] = entry
+    distributed_c10d._register_process_group(group.group_name, group)
 
     def forget() -> None:
+        distributed_c10d._unregister_process_group(group.group_name)
         for table, _ in entries:
             table.pop(group, None)
 

@@ -107,7 +107,7 @@ class _Writer:
         else:
             raise TypeError(
                 f"A `{kind.__qualname__}` can't be sent to other ranks, since they unpickle nothing. Send numbers,"
-                " text, bytes, paths, tensors or arrays, in plain lists, tuples, sets and dicts."
+                " text, bytes, paths, tensors or arrays of numbers, in plain lists, tuples, sets and dicts."
             )
 
     def _sized(self, tag: bytes, data: bytes) -> None:

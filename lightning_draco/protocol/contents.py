@@ -11,6 +11,7 @@ from lightning_draco.protocol import codec
 from lightning_draco.protocol.tally import Agreed, tally
 
 _ARRAYS = Tensor | np.ndarray | np.generic
+_PACKED_NUMBERS = 16
 
 
 def has_numbers(value: Any, *, masks: bool = True) -> bool:
@@ -20,12 +21,28 @@ def has_numbers(value: Any, *, masks: bool = True) -> bool:
 
 def is_blank(value: Any) -> bool:
     """Whether it holds nothing but zeros, ``None`` and empty things, as a rank adds to a sum that is another's."""
-    return not any(leaf.any() if isinstance(leaf, _ARRAYS) else leaf for leaf in _leaves(value))
+    leaves = (leaf._values() if getattr(leaf, "is_sparse", False) else leaf for leaf in _leaves(value))
+    return not any(leaf.any() if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves)
 
 
 def is_placeholder(value: Any) -> bool:
     """Whether its numbers are all what a rank passes to a broadcast that it only receives: 0, -1 or NaN."""
     return all(_stands_in(leaf) for leaf in _leaves(value) if has_numbers(leaf))
+
+
+def fills_in_zeros(own: Any, voted: Sequence[Any]) -> bool:
+    """Whether ``own`` is more than the first of the shards' values only where all of those are blank.
+
+    That may be all of it, or some of a few numbers that are packed together, as a count and a score are.
+    """
+    if is_blank(voted):
+        return not is_blank(own)
+    if not all(type(each) is Tensor and not each.is_sparse and each.shape == voted[0].shape for each in (own, *voted)):
+        return False
+    if own.numel() > _PACKED_NUMBERS:
+        return False
+    differs = own.cpu() != voted[0]
+    return bool(differs.any()) and not any(each[differs].any() for each in voted)
 
 
 def vote_by_part(values: Sequence[Any], own: Any) -> Any:

@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
+from lightning_draco.digest.payload import Claim
 from lightning_draco.errors import DracoError
 from lightning_draco.protocol import codec
-from lightning_draco.protocol.contents import has_numbers, is_blank, is_placeholder, vote_by_part
+from lightning_draco.protocol.contents import fills_in_zeros, has_numbers, is_blank, is_placeholder, vote_by_part
 from lightning_draco.protocol.faults import FaultLog
 from lightning_draco.protocol.layout import Layout
 from lightning_draco.protocol.messages import Fault
@@ -18,16 +19,25 @@ from lightning_draco.protocol.values import UNKNOWN
 _DIFFERS = "differs between processes that compute the same shard"
 _CAUSES = (
     "That is right for a time or a memory reading. Any other value must follow from the shard's data and the model"
-    " alone, or else more than `max_adversaries` ranks are faulty."
+    ' alone: a script that goes by `global_rank` needs `strategy="draco_ddp"`. Or else more than `max_adversaries`'
+    " ranks are faulty."
 )
 _ALONE = "comes from rank 0 alone: its replicas have only ever given 0"
 _OUTVOTED_READING = (
     "looks like a time or a memory reading. Where one process's differs from its replicas', it is outvoted but not"
     " named. To get the first lane's, as DDP would give it, sync it with `self.log`."
 )
+_OTHER_NUMBERS = (
+    "rank 0 sent other numbers than its replicas passed in. Either it is faulty, or it alone computed them: do that"
+    " under `if global_rank == 0` in place of `is_global_zero`, or pass zeros or `None` on the other ranks."
+)
+_ONE_WORD = (
+    "takes numbers from one process with no check, since its replicas passed in placeholders. If they steer training,"
+    " compute them under `if global_rank == 0` in place of `is_global_zero`."
+)
 _REPEAT = (
-    "Compute it on all of them, under `if trainer.strategy.shard_index == 0` in place of `is_global_zero`. If the"
-    " script does so already, rank 0 is faulty."
+    "Compute it on all of them, under `if trainer.strategy.shard_index == 0` in place of `is_global_zero`, or send what"
+    " follows from a clock or a file with `trainer.strategy.broadcast`. If the script does so, rank 0 is faulty."
 )
 
 
@@ -55,6 +65,7 @@ class Subject(NamedTuple):
         part: Tells apart the values of one metric, such as its total and its count, or the ways to one line.
         may_be_alone: Whether rank 0 could be alone in computing it.
         code: The line that syncs it, if it has no name of its own.
+        is_in_step: Whether ``training_step`` syncs it.
     """
 
     label: str
@@ -62,6 +73,7 @@ class Subject(NamedTuple):
     part: int = 0
     may_be_alone: bool = True
     code: str = ""
+    is_in_step: bool = False
 
 
 class Poll(NamedTuple):
@@ -69,12 +81,14 @@ class Poll(NamedTuple):
 
     Attributes:
         shards: Those whose values are asked for.
+        own: What this rank put in.
         vote: Gives each one's voted value, or ``UNKNOWN``.
         words: Gives, for each one, what its rank in each lane holds.
         is_speaker: Whether this rank is the one of those that take part that prints warnings.
     """
 
     shards: Sequence[int]
+    own: Any
     vote: Callable[[], list[Any]]
     words: Callable[[], list[list[Any]]]
     is_speaker: bool
@@ -87,9 +101,11 @@ class OwnValues:
         self._faults = faults
         self._presence = presence
         self._has_replicas = len(layout.lanes) > 1
+        self._rank = rank
         self._lane = layout.lane_of(rank) or 0
         self._shared: set[Subject] = set()
         self._unshared: set[Subject] = set()
+        self._last: dict[Subject, Claim] = {}
         self._warned: set[str] = set()
 
     def resolve(self, subject: Subject, poll: Poll) -> list[Any]:
@@ -109,10 +125,10 @@ class OwnValues:
                 self._warn(subject, poll, _OUTVOTED_READING)
             if subject.use is Use.BROADCAST:
                 return self._from_source(subject, voted, poll, outvoted)
-            if not is_blank(voted):
+            if subject.may_be_alone and subject not in self._shared and 0 in poll.shards:
+                voted = self._from_rank_zero(subject, voted, poll, outvoted)
+            elif not is_blank(voted):
                 self._shared.add(subject)
-            elif subject.may_be_alone and 0 in poll.shards:
-                return self._from_rank_zero(subject, voted, poll, outvoted)
             return voted
 
     def has_agreed_on(self, subject: Subject) -> bool:
@@ -134,47 +150,48 @@ class OwnValues:
             values = self._known(subject, [vote_by_part(row, _first_known([row[lane], *row])) for row in poll.words()])
         if subject.use is not Use.BROADCAST or has_numbers(values):
             taken = "Each lane keeps its own result" if subject.use is Use.ANY else "It is taken from the first lane"
-            self._warn(subject, poll, f"{_DIFFERS}. {taken}, as DDP would give it, with no check. {_CAUSES}")
+            self._warn(subject, poll, f"{_DIFFERS}. {taken}, with no check. {_CAUSES}")
         return values
 
     def _from_rank_zero(self, subject: Subject, voted: list[Any], poll: Poll, outvoted: list[Fault]) -> list[Any]:
-        """Every shard's value is blank, as it is where rank 0 alone has one."""
-        # Ranks may be at different lines of a script, so only a metric's past is the same on all.
-        if subject in self._shared and subject.use is not Use.ANY:
-            return voted
-        place = poll.shards.index(0)
-        word = poll.words()[place][0]
-        if subject in self._shared or word is UNKNOWN or is_blank(word):
-            return voted
-        if subject.use is not Use.REPORT:
+        """So far, the shards' values have been blank, as they are where rank 0 alone has one."""
+        is_alone = self._rank == 0 and fills_in_zeros(poll.own, voted)
+        # A flag that a step has synced before, as for NaN, is more likely raised by a fault than by rank 0's own code.
+        if not is_blank(voted) or subject.is_in_step:
+            self._shared.add(subject)
+        if is_blank(voted):
+            outvoted[:] = [fault for fault in outvoted if fault.rank != 0]
+        if subject.use is Use.REPORT:
+            place = poll.shards.index(0)
+            word = poll.words()[place][0] if is_blank(voted) else UNKNOWN
+            if word is UNKNOWN or is_blank(word):
+                return voted
+            self._warn(subject, poll, f"{_ALONE}. It is taken as DDP would give it, with no check. {_REPEAT}")
+            return [*voted[:place], word, *voted[place + 1 :]]
+        # Only rank 0 knows what it holds. If it says nothing of that, it is outvoted.
+        if is_alone:
             harm = "it steers training" if subject.use is Use.STEERING else "it could steer training"
             raise DracoError(f"{_capital(subject.label)} {_ALONE}. So nothing can check it, and {harm}. {_REPEAT}")
-        outvoted[:] = [fault for fault in outvoted if fault.rank != 0]
-        self._warn(subject, poll, f"{_ALONE}. It is taken as DDP would give it, with no check. {_REPEAT}")
-        return [*voted[:place], word, *voted[place + 1 :]]
+        return voted
 
     def _from_source(self, subject: Subject, voted: list[Any], poll: Poll, outvoted: list[Fault]) -> list[Any]:
+        """The source is outvoted once its replicas have passed in something new, which shows that they compute it."""
+        claim = codec.encode(voted[0]).claim
         if has_numbers(voted) and not is_placeholder(voted):
-            if subject not in self._shared and any(fault[:2] == (0, "metrics") for fault in outvoted):
-                raise DracoError(
-                    f"In {subject.label}, rank 0 sent other numbers than its replicas passed in. Either it is faulty,"
-                    " or it alone computed them: do that under `if global_rank == 0` in place of `is_global_zero`, or"
-                    " pass zeros or `None` on the other ranks."
-                )
-            self._shared.add(subject)
-            return voted
-        word = poll.words()[0][0]
-        if word is UNKNOWN or subject in self._shared:
-            return voted
-        outvoted.clear()
-        if has_numbers(word) and codec.encode(word).claim != codec.encode(voted[0]).claim:
-            self._warn(
-                subject,
-                poll,
-                "takes numbers from one process with no check, since its replicas passed in placeholders. If they steer"
-                " training, compute them under `if global_rank == 0` in place of `is_global_zero`.",
-            )
-        return [word]
+            if self._last.get(subject, claim) != claim:
+                self._shared.add(subject)
+            if subject not in self._shared and 0 in poll.shards:
+                is_outvoted = any(fault[:2] == (self._rank, "metrics") for fault in outvoted)
+                outvoted[:] = [fault for fault in outvoted if fault.rank != 0]
+                if self._rank == 0 and is_outvoted and codec.encode(poll.own).claim != claim:
+                    raise DracoError(f"In {subject.label}, {_OTHER_NUMBERS}")
+        elif (word := poll.words()[0][0]) is not UNKNOWN and subject not in self._shared:
+            outvoted.clear()
+            if has_numbers(word) and codec.encode(word).claim != claim:
+                self._warn(subject, poll, _ONE_WORD)
+            voted, claim = [word], codec.encode(word).claim
+        self._last[subject] = claim
+        return voted
 
     def _known(self, subject: Subject, values: list[Any]) -> list[Any]:
         if any(value is UNKNOWN for value in values):

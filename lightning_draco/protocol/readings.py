@@ -8,10 +8,10 @@ import re
 from functools import lru_cache
 
 _READING = re.compile(
-    "time|timing|sec|secs|seconds|ms|elapsed|duration|latency|throughput|fps"
-    "|mem|memory|ram|vram|rss|maxrss|[kmg]i?b|allocated|reserved|util|utilization"
+    "time|timing|s|secs?|seconds?|ms|speed|elapsed|duration|latency|throughput|fps"
+    "|mem|memory|ram|vram|rss|maxrss|[kmg]i?b|allocated|reserved|util|utilization|percent"
 )
-_QUALIFIER = re.compile("per|step|epoch|batch|iter|s|max|min|mean|avg|peak|total|used|usage")
+_QUALIFIER = re.compile("per|step|epoch|batch|iter|max|min|mean|avg|peak|total|used|usage")
 _RESULT = re.compile("loss|acc|accuracy|err|error|mae|r?mse|score")
 
 
@@ -19,7 +19,7 @@ _RESULT = re.compile("loss|acc|accuracy|err|error|mae|r?mse|score")
 def names_a_reading(text: str) -> bool:
     """Whether a metric's name, or a name in a line of code, ends in such a word: ``step_time``, but not ``time_ce``."""
     spaced = re.sub("(?<=[a-z])(?=[A-Z])", "_", text).lower()
-    names = [re.findall("[a-z]+", name) for name in re.findall(r"[\w-]+", spaced)]
+    names = [re.findall("[a-z]+", name) for name in re.findall(r"[\w-]{2,}", spaced)]
     if any(_RESULT.fullmatch(word) for words in names for word in words):
         return False
     ends = (next((word for word in reversed(words) if not _QUALIFIER.fullmatch(word)), "") for words in names)

@@ -70,10 +70,10 @@ class Subsets:
         return wait
 
     @contextmanager
-    def poll(self, key: Key, awaited: Sequence[int], senders: Sequence[int], label: str) -> Iterator[Poll]:
+    def poll(self, key: Key, awaited: Sequence[int], senders: Sequence[int], value: Any, label: str) -> Iterator[Poll]:
         """Wait for the offers of the shards ``awaited``. Inside the context, those of ``senders`` can be fetched.
 
-        ``label`` names the script's call.
+        ``value`` is what this rank has offered, and ``label`` names the script's call.
         """
         groups, own = [self._layout.groups[shard] for shard in senders], self._offered.get(key)
         voters = {rank for shard in awaited for rank in self._layout.groups[shard].voters}
@@ -107,5 +107,5 @@ class Subsets:
                 return read_word(round_.fetch(claims[rank], MAX_VALUE_BYTES))
 
             is_speaker = self._layout.lane_of(self._rank) == 0
-            yield Poll(senders, vote, lambda: [list(map(word_of, group.voters)) for group in groups], is_speaker)
+            yield Poll(senders, value, vote, lambda: [list(map(word_of, group.voters)) for group in groups], is_speaker)
             self._agreement.ask(key.then("done"), [])

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from lightning_draco.errors import DracoError
 from lightning_draco.protocol.layout import Layout
 from lightning_draco.protocol.own_values import OwnValues, Poll, Subject, Use
 from lightning_draco.protocol.subsets import Subsets
@@ -66,7 +67,7 @@ class Synced:
             channel = f"among {sorted(members)}"
             key = self._carrier.next_key(purpose, channel)
             wait = self._carrier.offer(key, value, members)
-            with self._carrier.poll(key, members, senders, subject.label) as poll:
+            with self._carrier.poll(key, members, senders, value, subject.label) as poll:
                 parts = self._resolve(subject, poll)
             wait()
             return parts
@@ -76,6 +77,7 @@ class Synced:
 
         poll = Poll(
             senders,
+            value,
             vote=lambda: pick(self._values.gather(purpose, value, needs_quorum=False)),
             words=lambda: pick(self._values.words(purpose, value)),
             is_speaker=self._rank == 0,
@@ -107,13 +109,18 @@ class Synced:
         key = carrier.next_key("send", f"{sender} to {self.shard}, {tag}")
 
         def wait() -> Any:
-            with carrier.poll(key, [sender], [sender], subject.label) as poll:
+            with carrier.poll(key, [sender], [sender], None, subject.label) as poll:
                 return self._resolve(subject, poll)[0]
 
         return wait
 
     def _resolve(self, subject: Subject, poll: Poll) -> list[Any]:
-        return poll.vote() if self._is_alone else self._own_values.resolve(subject, poll)
+        try:
+            return poll.vote() if self._is_alone else self._own_values.resolve(subject, poll)
+        except DracoError as error:
+            if subject.code and subject.label[1:] not in str(error):
+                error.args = (f"In {subject.label}: {error}",)
+            raise
 
     @property
     def _carrier(self) -> Subsets:

@@ -81,8 +81,8 @@ class ShardGroup(PythonGroup):
         senders = None if root is None else [self.members[root]]
         return self._synced.gather(purpose, subject, value, self.members, senders), subject.label
 
-    def allreduce(self, outputs: Sequence[Tensor], opts: Any = None) -> Work:
-        for tensor in outputs:
+    def allreduce(self, outputs: Tensor | Sequence[Tensor], opts: Any = None) -> Work:
+        for tensor in [outputs] if isinstance(outputs, Tensor) else outputs:
             fill(tensor, *self._reduce("all_reduce", plain(tensor), opts))
         return Work(outputs)
 
@@ -101,9 +101,10 @@ class ShardGroup(PythonGroup):
     def reduce_scatter_single(self, output: Tensor, whole: Tensor, opts: Any = None) -> Work:
         return self.reduce_scatter([output], [whole.reshape(self.size(), -1).unbind()], opts)
 
-    def broadcast(self, outputs: Sequence[Tensor], opts: Any) -> Work:
-        parts, label = self.exchange("broadcast", plain(outputs[0]), root=opts.rootRank)
-        fill(outputs[0], parts[0], label)
+    def broadcast(self, outputs: Tensor | Sequence[Tensor], opts: Any) -> Work:
+        tensor = outputs if isinstance(outputs, Tensor) else outputs[0]
+        parts, label = self.exchange("broadcast", plain(tensor), root=getattr(opts, "rootRank", opts))
+        fill(tensor, parts[0], label)
         return Work(outputs)
 
     def scatter(self, outputs: Sequence[Tensor], inputs: Sequence[Sequence[Tensor]], opts: Any) -> Work:
@@ -127,6 +128,20 @@ class ShardGroup(PythonGroup):
         parts, label = self.exchange("all_gather", plain(own))
         fill(output, torch.stack(tensors.alike(parts, label)), label)
         return Work([output])
+
+    def all_gather_single_coalesced(
+        self, outputs: Sequence[Tensor], inputs: Sequence[Tensor], opts: Any = None
+    ) -> Work:
+        for output, own in zip(outputs, inputs, strict=True):
+            self.all_gather_single(output, own)
+        return Work(outputs)
+
+    def reduce_scatter_single_coalesced(
+        self, outputs: Sequence[Tensor], inputs: Sequence[Tensor], opts: Any = None
+    ) -> Work:
+        for output, whole in zip(outputs, inputs, strict=True):
+            self.reduce_scatter_single(output, whole, opts)
+        return Work(outputs)
 
     def gather(self, outputs: Sequence[Sequence[Tensor]], inputs: Sequence[Tensor], opts: Any) -> Work:
         parts, label = self.exchange("gather", plain(inputs[0]), detail=opts.rootRank)
@@ -224,6 +239,8 @@ class ShardGroup(PythonGroup):
 
     allreduce_coalesced = allreduce
     # Their names in older versions of torch.
+    allgather_into_tensor_coalesced = all_gather_single_coalesced
+    reduce_scatter_tensor_coalesced = reduce_scatter_single_coalesced
     _allgather_base, _reduce_scatter_base, alltoall_base = all_gather_single, reduce_scatter_single, all_to_all_single
 
 

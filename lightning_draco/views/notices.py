@@ -49,6 +49,16 @@ class Notices:
                 ' `trainer.world_size` under `strategy="draco_ddp"`.',
             )
 
+    def note_own_group(self) -> None:
+        """The process group is older than the first run, so nobody has seen who read its size."""
+        if self._is_due():
+            self.warn(
+                "the process group",
+                f"The script made its process group before the Trainer did, and until now that has counted processes,"
+                f" of which {self._lanes} compute each shard. If a learning rate, batch size or data split follows from"
+                ' its size, read that in `setup()` or later, under `strategy="draco_ddp"`.',
+            )
+
     def note_rank(self) -> None:
         """The process's rank is being read. That is mostly harmless, so it is only kept for an error."""
         if self._is_due() and self.is_in_step:

@@ -22,7 +22,8 @@ def _all_gather(group: ShardGroup, given: Arguments) -> None:
 def _gather(group: ShardGroup, given: Arguments) -> None:
     root = _rank(group, given, "dst")
     parts, _ = group.exchange("gather_object", to_plain(given["obj"]), detail=root)
-    if group.rank() == root:
+    # A script may have made room under `is_global_zero`, and so not on the root's replicas.
+    if group.rank() == root and given.get("object_gather_list") is not None:
         given["object_gather_list"][: len(parts)] = map(from_plain, parts)
 
 

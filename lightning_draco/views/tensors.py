@@ -33,7 +33,7 @@ def name_of(reduce_op: object) -> str:
 
 def plain(tensor: Tensor) -> Tensor:
     """The values alone."""
-    return tensor.detach().as_subclass(Tensor)
+    return tensor.detach() if tensor.is_sparse else tensor.detach().as_subclass(Tensor)
 
 
 def alike(parts: Sequence[Any], label: str) -> list[Tensor]:
@@ -56,4 +56,7 @@ def fill(target: Tensor, values: Any, label: str) -> None:
         shape = tuple(getattr(values, "shape", ()))
         raise DracoError(f"A tensor of shape {shape} came for {label}, which has room for {tuple(target.shape)}.")
     with torch.inference_mode(target.is_inference()), torch.no_grad():
-        (target if target.is_sparse else target.data).copy_(values if target.is_sparse else values.view(target.shape))
+        if target.is_sparse:
+            target.copy_(values.to(target.device))
+        else:
+            target.data.copy_(values.view(target.shape))

@@ -39,6 +39,7 @@ class Watch:
     def __init__(self, settings: Settings, notices: Notices) -> None:
         self._notices = notices
         self._is_on = settings.max_adversaries > 0
+        self._count: int | None = None
         self._refusal: tuple[str, str] | None = None
         if settings.num_lanes == 1:
             self._harm = "No vote covers that, so one faulty rank can change what the others get."
@@ -49,7 +50,7 @@ class Watch:
                 "Its group was made before the ranks met, so it counts processes. Make it in `setup()` or later."
                 if settings.view == "ddp"
                 else 'Take `strategy="draco_ddp"`, where it runs over the shards and is voted. Or use `self.all_gather`'
-                " or `self.trainer.strategy.reduce`."
+                " or the methods of `self.trainer.strategy`."
             )
 
     def watch_collectives(self, patches: Patches) -> None:
@@ -89,16 +90,24 @@ class Watch:
     @contextmanager
     def step(self) -> Iterator[None]:
         """Around ``training_step``."""
-        is_counted = self._is_on and not isinstance(dist.group.WORLD, ShardGroup)
-        before, self._notices.is_in_step = is_counted and torch_internals.count_collectives(), True
+        # A call to the group's own methods, or to torch's functional collectives, shows only in its count.
+        if self._count_unseen():
+            self._notices.warn("", f"A hook or a callback called `torch.distributed` itself. {self._harm} {self._fix}")
+        self._notices.is_in_step = True
         try:
             with self._refusing(_IN_STEP, self._harm):
                 yield
         finally:
             self._notices.is_in_step = False
-        # A call that goes straight to the group's own methods, or to torch's kernels, shows only in its count.
-        if is_counted and torch_internals.count_collectives() != before:
+        if self._count_unseen():
             raise DracoError(f"{_IN_STEP}. {self._harm} {self._fix}")
+
+    def _count_unseen(self) -> int:
+        """How many collectives have run on the group of all processes since the last look, if that can be told."""
+        if not self._is_on or isinstance(dist.group.WORLD, ShardGroup):
+            return 0
+        before, self._count = self._count, torch_internals.count_collectives()
+        return 0 if before is None else self._count - before
 
     def writer(self) -> AbstractContextManager[None]:
         """The context for a prediction writer."""
@@ -127,5 +136,7 @@ class Watch:
                 if is_inside("torchmetrics")
                 else f"calls `torch.distributed.{name}`"
             )
-            self._notices.warn(caller, f"{caller} {deed}. {self._harm} {self._fix}")
+            harm = "That waits for all processes." if deed.endswith("barrier`") else self._harm
+            self._notices.warn(caller, f"{caller} {deed}. {harm} {self._fix}")
+            self._count = None
         return original(*args, **kwargs)

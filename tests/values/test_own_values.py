@@ -193,7 +193,9 @@ def test_a_reading_that_the_script_reduces_itself_is_outvoted_aloud_and_names_no
     assert [__file__ in text and "memory reading" in text for text in found["said"]] == [True]
 
 
-@pytest.mark.parametrize("name", ["step_time", "time/step", "mem_gb", "samples_per_sec", "timePerStep", "gpu 0 memory"])
+@pytest.mark.parametrize(
+    "name", ["step_time", "time/step", "mem_gb", "samples_per_sec", "it_per_s", "timePerStep", "gpu 0 memory"]
+)
 def test_readings_are_known_by_their_names(name):
     assert names_a_reading(name)
 

@@ -4,6 +4,7 @@ import os
 
 import torch
 import torch.distributed as dist
+import torch.distributed._functional_collectives as functional
 import torch.distributed.nn.functional
 from torch.distributed import all_gather_object, all_reduce
 from torch.nn.functional import cross_entropy
@@ -100,10 +101,20 @@ class Masked(Script):
 
     def training_step(self, batch, batch_idx):
         is_wrong = self.is_faulty and batch_idx > 0
-        mask, scale = torch.tensor([True, is_wrong, True]), torch.tensor(2.0 - batch_idx + is_wrong)
+        mask, scale = torch.tensor([True, is_wrong, batch_idx != 1]), torch.tensor(2.0 - batch_idx + is_wrong)
         dist.broadcast(mask, 0)
         dist.broadcast(scale, 0)
         return cross_entropy(self.net(batch[0]) * mask * (1 + scale), batch[1])
+
+
+class GuardedAgainstNan(Script):
+    def embed(self, batch):
+        return self.net(batch[0]) * (torch.nan if self.is_faulty and self.global_step == 1 else 1)
+
+    def training_step(self, batch, batch_idx):
+        loss = super().training_step(batch, batch_idx)
+        dist.all_reduce(failures := (~loss.isfinite()).int())
+        return loss * (failures == 0)
 
 
 class Stream(IterableDataset):
@@ -160,6 +171,18 @@ def every_collective(module):
     dist.all_gather_coalesced(coalesced, [own(2)])
     results["coalesced"] = [each[0].tolist() for each in coalesced]
     results["future"] = dist.all_reduce(own(2), async_op=True).get_future().wait()[0].tolist()
+
+    sparse = own(2).to_sparse()
+    dist.all_reduce(sparse)
+    results["sparse"] = sparse.to_dense().tolist()
+    results["functional"] = [
+        functional.wait_tensor(each).tolist()
+        for each in (
+            functional.all_reduce(own(2), "sum", dist.group.WORLD),
+            functional.all_gather_tensor(own(2), 0, dist.group.WORLD),
+            functional.reduce_scatter_tensor(own(size), "sum", 0, dist.group.WORLD),
+        )
+    ]
 
     last, ends = dist.new_group([size - 1]), dist.new_group([0, size - 1], backend="gloo")
     results["in groups"] = [(dist.get_rank(group), dist.get_world_size(group)) for group in (last, ends)]

@@ -21,7 +21,7 @@ from tests.views import scripts
 
 # Each script, with its liar.
 SCRIPTS = {"ScaledByWorldSize": 0, "Contrastive": 1, "ContrastiveByTorch": 2, "CentredInAHook": 3, "Ring": 4}
-SCRIPTS |= {"Streamed": 5, "WithObjects": 3, "Masked": 0}
+SCRIPTS |= {"Streamed": 5, "WithObjects": 3, "Masked": 0, "GuardedAgainstNan": 0}
 
 
 def fit(module, strategy, *callbacks, **options):
@@ -230,6 +230,16 @@ def alone_in_a_sum(module):
     dist.all_reduce(torch.tensor(0.9 if module.trainer.is_global_zero else 0.0))
 
 
+def alone_in_a_packed_sum(module):
+    dist.all_reduce(torch.tensor([12, 0.9 if module.trainer.is_global_zero else 0.0]))
+
+
+def alone_in_a_later_broadcast(module):
+    scale = torch.ones(1)
+    for factor in (1, 2):
+        dist.broadcast(scale.mul_(factor if module.trainer.is_global_zero else 1), 0)
+
+
 def alone_in_a_call(module):
     if module.trainer.is_global_zero:
         dist.all_reduce(torch.ones(1))
@@ -259,7 +269,9 @@ def hides_pickles(module, gather=dist.all_gather_object):
 
 BROKEN_RULES = {
     alone_in_a_sum: ("test_ddp_view.py", "comes from rank 0 alone", "in place of `is_global_zero`"),
-    alone_in_a_call: ("out of step", "'torch.distributed.all_reduce'"),
+    alone_in_a_packed_sum: ("test_ddp_view.py", "comes from rank 0 alone"),
+    alone_in_a_later_broadcast: ("test_ddp_view.py", "rank 0 sent other numbers"),
+    alone_in_a_call: ("test_ddp_view.py", "out of step", "'torch.distributed.all_reduce'"),
     alone_in_a_broadcast: ("test_ddp_view.py", "rank 0 sent other numbers", "`if global_rank == 0`"),
     alone_in_a_subgroup: ("out of step", "`torch.distributed.all_reduce` at"),
     counts_processes: ("test_ddp_view.py", "the script sees a job with the ranks 0 to 1"),

@@ -87,6 +87,11 @@ class StraightToTheGroup(scripts.Script):
         return self.loss(batch)
 
 
+class StraightToTheGroupInAHook(scripts.Script):
+    def on_train_batch_end(self, *_):
+        dist.group.WORLD.allreduce([torch.zeros(1)]).wait()
+
+
 class RawWriter(callbacks.BasePredictionWriter):
     def write_on_epoch_end(self, *_):
         dist.barrier()
@@ -138,7 +143,7 @@ class Normalized(scripts.Script):
 def job(rank):
     os.environ["WORLD_SIZE"] = "6"
     results = {"Others": heard(lambda: fit(Others())), "before fit": heard(before_fit)}
-    for kind in (Ordinary, scripts.ScaledByWorldSize, scripts.CentredInAHook):
+    for kind in (Ordinary, scripts.ScaledByWorldSize, scripts.CentredInAHook, StraightToTheGroupInAHook):
         os.environ["WORLD_SIZE"] = "6"
         results[kind.__name__] = heard(lambda kind=kind: fit(kind(), enable_checkpointing=True))
 
@@ -218,6 +223,19 @@ def test_a_raw_collective_is_refused_where_it_would_do_harm(results, name, place
 @pytest.mark.parametrize("name", ["StraightToTheGroup", "Streamed"])
 def test_other_errors_name_the_fix(results, name):
     assert all(FIX in each[name][-1] for each in results)
+
+
+def test_a_collective_with_no_line_to_name_is_still_warned_of(results):
+    assert [FIX in text for text in results[0]["StraightToTheGroupInAHook"]] == [True]
+
+
+def test_a_process_group_that_the_script_made_is_warned_of_once():
+    def own_group(rank):
+        dist.init_process_group("gloo", rank=rank, world_size=3)
+        return [heard(lambda: fit(scripts.Script(), "draco_ddp", limit_train_batches=1)) for _ in range(2)]
+
+    (text,), later = run(own_group, 3)[0]
+    assert ("made its process group" in text, later) == (True, [])
 
 
 def test_an_error_of_the_script_points_to_its_use_of_the_rank(results):

@@ -56,7 +56,7 @@ def number_of_devices(stock):
 @contract(
     "compat/process_groups.py",
     unspied=("c10d._new_group_with_tag", "c10d._tensor_to_object"),
-    reads=("_world", "_get_default_group"),
+    reads=("_world", "_get_default_group", "_register_process_group", "_unregister_process_group"),
     package="torch",
 )
 def python_groups(stock):
