@@ -12,8 +12,8 @@ _LIGHTNING = ("lightning_draco", "pytorch_lightning", "lightning", "lightning_fa
 _TORCH = ("torch", "torchmetrics")
 # Modules that only hand a call on.
 _WRAPPERS = (
-    __name__, "lightning_draco.compat.patches", "lightning_draco.views", "torch._dynamo", "torch._compile",
-    "contextlib", "typing_extensions", "os", "collections.abc",
+    __name__, "lightning_draco.compat.patches", "lightning_draco.compat.functions", "lightning_draco.views",
+    "torch._dynamo", "torch._compile", "contextlib", "typing_extensions", "os", "collections.abc",
 )  # fmt: skip
 _PROPERTIES = ("world_size", "global_rank", "num_devices")
 _TELLING_FRAMES = 4

@@ -29,7 +29,7 @@ def check_notebook(strategy: "DDPStrategy") -> None:
     if connector._IS_INTERACTIVE and strategy.launcher and not strategy.launcher.is_interactive_compatible:
         raise lookup(strategy.accelerator, "utilities.exceptions:MisconfigurationException")(
             "In a notebook or another interactive session, DRACO's ranks have to be forked. Use"
-            ' `Trainer(strategy="draco_notebook")`, or `DracoStrategy(start_method="fork")` with any other options,'
-            ' such as `view="ddp"` for `"draco_ddp"`, or'
-            " run the code as a script. If you start the processes yourself, create the Trainer inside each one."
+            ' `Trainer(strategy="draco_notebook")`, or `DracoStrategy(start_method="fork")` with your `view` and any'
+            " other options, or run the code as a script. If you start the processes yourself, create the Trainer"
+            " inside each one."
         )

@@ -1,19 +1,17 @@
 """Replaced attributes that can be put back."""
 
-import sys
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from functools import partial, wraps
+from functools import wraps
 from types import ModuleType
 from typing import Any
 
 import torchmetrics
 
+from lightning_draco.compat.functions import replace_function
 from lightning_draco.compat.namespaces import NAMESPACES
 from lightning_draco.compat.versions import SUPPORTED
 from lightning_draco.errors import DracoError
-
-_REPLACED: dict[object, "_Replaced"] = {}
 
 
 class Patches:
@@ -46,17 +44,8 @@ class Patches:
 
         A module that does so later keeps the replacement, which serves each later run too.
         """
-        replaced = {name: _Replaced.of(_require(home, name)) for name in wrappers}
-        for name, each in replaced.items():
-            each.wrappers.append(wrappers[name])
-            self._undo.callback(each.wrappers.pop)
-        for module in list(sys.modules.values()):
-            # Any other way to look would load a lazy module.
-            names = object.__getattribute__(module, "__dict__") if issubclass(type(module), ModuleType) else {}
-            for name in replaced.keys() & names.keys():
-                if names[name] is replaced[name].original:
-                    self._undo.callback(names.__setitem__, name, names[name])
-                    names[name] = replaced[name].replacement
+        for name, wrapper in wrappers.items():
+            self._undo.callback(replace_function(name, _require(home, name), wrapper))
 
     def on_undo(self, action: Callable[[], object]) -> None:
         """Run ``action`` when the patches are undone."""
@@ -65,31 +54,6 @@ class Patches:
     def undo(self) -> None:
         """Put everything back, in reverse order."""
         self._undo.close()
-
-
-class _Replaced:
-    """The one replacement that a function ever gets. It calls the ``wrappers`` of the moment, the latest first."""
-
-    def __init__(self, original: Callable[..., Any]) -> None:
-        self.original = original
-        wrappers: list[Callable[..., Any]] = []
-        self.wrappers = wrappers
-
-        @wraps(original)
-        def replacement(*args: Any, **kwargs: Any) -> Any:
-            function = original
-            for wrapper in wrappers:
-                function = partial(wrapper, function)
-            return function(*args, **kwargs)
-
-        self.replacement = replacement
-
-    @classmethod
-    def of(cls, function: Callable[..., Any]) -> "_Replaced":
-        if function not in _REPLACED:
-            new = cls(function)
-            _REPLACED.update({function: new, new.replacement: new})
-        return _REPLACED[function]
 
 
 def _require(owner: Any, name: str) -> Any:

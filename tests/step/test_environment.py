@@ -72,6 +72,7 @@ def test_pip_is_given_the_versions_that_the_check_allows():
     assert re.findall(r'"(?:pytorch-)?lightning([<>=].*)"', project) == [SUPPORTED, SUPPORTED]
 
 
+@pytest.mark.slow
 def test_a_lightning_that_fails_to_load_leaves_the_other_namespace_usable(tmp_path):
     (tmp_path / "lightning.py").write_text("raise TypeError('written for another version of some dependency')")
     script = "import lightning_draco, pytorch_lightning as l; l.Trainer(strategy='draco', accelerator='cpu', devices=3)"

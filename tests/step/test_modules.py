@@ -188,6 +188,7 @@ def test_the_repetition_code_gives_the_clean_bits_and_the_reference(repetition, 
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_the_cyclic_code_is_right_to_rounding_or_says_why_not(cyclic, name):
     cyclic.check(name)
 

@@ -47,7 +47,7 @@ def test_the_strategy_may_bring_its_own_parts(namespace, left_out):
     strategy = DracoStrategy(**parts, ddp_comm_hook=None, timeout=None)
     trainer = lightning.Trainer(strategy=strategy, devices=3, logger=False)
     assert {name: getattr(strategy, name) for name in parts} == parts
-    assert (trainer.world_size, trainer.precision) == (3, "64-true")
+    assert (trainer.num_devices, trainer.precision) == (3, "64-true")
 
 
 @NAMESPACES

@@ -174,6 +174,7 @@ def stock():
 
 
 @pytest.mark.parametrize("case", [*AS_DDP, (score, "server"), (own, "server")], ids=name_of)
+@pytest.mark.slow
 def test_what_steers_nothing_is_what_ddp_gives_and_names_nobody(results, stock, case):
     log = case[0] if isinstance(case, tuple) else case
     assert results[0][case]["result"] == stock[log]
@@ -183,10 +184,12 @@ def test_what_steers_nothing_is_what_ddp_gives_and_names_nobody(results, stock, 
     assert all("`value`" in text or "peakMemory`" in text or __file__ in text for text in results[0][case]["said"])
 
 
+@pytest.mark.slow
 def test_the_best_checkpoint_is_that_of_rank_zeros_score(results):
     assert results[0][score]["result"] == (list(SCORES), "epoch=1.ckpt")
 
 
+@pytest.mark.slow
 def test_a_reading_that_the_script_reduces_itself_is_outvoted_aloud_and_names_nobody(results):
     found = results[0][reduced_memory]
     assert (found["result"][0], found["named"]) == ([5, 5, 5], [(set(), set())])
@@ -207,22 +210,26 @@ def test_results_are_not_taken_for_readings(name):
     assert not names_a_reading(name)
 
 
+@pytest.mark.slow
 def test_a_synced_time_is_the_same_on_all_ranks(results):
     assert [each[clock]["result"] for each in results] == [results[0][clock]["result"]] * 6
     assert results[0][clock]["named"] == [(set(), set())]
 
 
 @pytest.mark.parametrize("case", [lie, (lie, "server")], ids=name_of)
+@pytest.mark.slow
 def test_a_rank_zero_that_lies_is_outvoted(results, case):
     assert results[0][case] == {"result": ([1, 0, 0], "epoch=0.ckpt"), "named": [({0}, set())], "said": []}
 
 
 @pytest.mark.parametrize("name", STEERING)
+@pytest.mark.slow
 def test_what_steers_training_stops_it_by_name(results, name):
     for each in results:
         assert all(phrase in each[name] for phrase in ("metric `value`", STEERING[name][2], "steers training"))
 
 
+@pytest.mark.slow
 def test_shards_that_sync_different_names_are_told_both(results):
     for each in results:
         assert all(

@@ -90,6 +90,7 @@ class Calls(scripts.Script):
         self.results = scripts.every_collective(self)
 
 
+@pytest.mark.slow
 def test_every_collective_gives_ddps_result_and_names_only_the_liar():
     cases = [({}, None), ({}, 2), ({}, 3), ({}, 9), ({"topology": "server"}, 5)]  # rank 9 is a spare
 
@@ -149,6 +150,7 @@ class Writer(BasePredictionWriter):
             trainer.strategy.broadcast(None)
 
 
+@pytest.mark.slow
 def test_the_script_sees_the_lane_and_lightning_acts_once():
     def job(rank):
         # As torchrun sets them.
@@ -189,6 +191,7 @@ def test_the_script_sees_the_lane_and_lightning_acts_once():
         assert (stock, saved) == ((rank, 6), 1)
 
 
+@pytest.mark.slow
 def test_what_a_script_keeps_from_one_run_serves_the_next_and_no_other_job_sees_the_lane():
     class Keeps(scripts.Script):
         def setup(self, stage):
@@ -280,6 +283,7 @@ BROKEN_RULES = {
 }
 
 
+@pytest.mark.slow
 def test_a_script_that_leaves_the_views_rules_is_told_where():
     def job(rank):
         found = []

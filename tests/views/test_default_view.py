@@ -19,6 +19,8 @@ from tests.ranks import run
 from tests.training import Points, distance, loader, make_trainer, same_bits, state_of
 from tests.views import scripts
 
+pytestmark = pytest.mark.slow
+
 SIZE_VARIABLES = ("PMI_SIZE", "WORLD_SIZE")
 OURS = re.compile("draco_ddp|no check|outvoted")
 FIX = 'strategy="draco_ddp"'
