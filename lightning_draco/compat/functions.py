@@ -54,7 +54,9 @@ def replace_function(name: str, function: Function, wrapper: Function) -> Callab
     def undo() -> None:
         replacement.wrappers.pop()
         for names in holders:
-            names[name] = replacement.original
+            # A profiler or a mock may have taken its place since.
+            if names.get(name) is replacement.function:
+                names[name] = replacement.original
 
     return undo
 

@@ -76,6 +76,7 @@ def results():
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_the_job_ends_with_the_clean_bits_and_names_nobody_honest(results, name):
     for trained, _ in results:
         assert same_bits(trained[name].state, results[0][0]["clean"].state)
@@ -83,6 +84,7 @@ def test_the_job_ends_with_the_clean_bits_and_names_nobody_honest(results, name)
         assert set(trained[name].lane_counts) <= (set() if name == "stranger" else {1})
 
 
+@pytest.mark.slow
 def test_the_intruders_did_try_and_did_not_get_in(results):
     assert results[2][1] == [[False], [0]]
 
