@@ -40,7 +40,7 @@ def test_a_lying_node_changes_no_bit_and_is_named(slurm, run, clean_weights, opt
     assert host in run.log
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_one_node_cannot_frame_an_honest_rank(slurm, run, clean_weights):
     # Both ranks of node1 accuse rank 4. As a control, ranks of two nodes accuse rank 1, which is beyond `s`.
     job = slurm.submit(run, "--accuse", "[[2, 4], [3, 4], [3, 1], [5, 1]]", options=("--distribution=block",))

@@ -14,7 +14,7 @@ from tests.examples.commands import EXAMPLES, data_folder, printed, python
 @pytest.mark.parametrize(
     ("options", "accuracy"),
     [
-        pytest.param(["--max-steps=40"], 85, id="short", marks=pytest.mark.slow),
+        pytest.param(["--max-steps=40"], 85, id="short", marks=pytest.mark.extra),
         pytest.param([], 97, id="full", marks=pytest.mark.extra),
     ],
 )
@@ -31,7 +31,7 @@ def test_mnist_on_six_ranks(tmp_path, options, accuracy):
     assert accuracies[2] < 50
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_lenet_with_the_cyclic_code(tmp_path):
     options = ["--model=lenet", "--method=cyclic", "--attack=constant", "--max-steps=40", "--global-batch-size=60"]
     output = python(

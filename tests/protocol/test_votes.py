@@ -135,7 +135,7 @@ def test_the_same_in_many_more_votes(layout, games):
     run(lambda half: campaign(layout, range(2 + half, 2 + games, 2)), 2, timeout=1500)
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_the_same_on_1024_ranks():
     result = play((1024, 2, "peer"), 0, script=[inexact_gradient, metric, buffers, state, inexact_gradient])
     assert (result["wrong"], result["framed"], result["errors"]) == ([], [], [])

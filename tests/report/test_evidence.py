@@ -83,6 +83,7 @@ def folder(tmp_path_factory):
 
 @pytest.mark.parametrize("cause", CAUSES)
 @pytest.mark.parametrize("setup", SETUPS)
+@pytest.mark.slow
 def test_each_cause_is_given_for_a_fault_that_has_it(folder, setup, cause, capsys):
     events, rank = read(folder / f"{setup}-{cause}"), SETUPS[setup][0]
     assert {event["rank"] for event in events} == {rank}

@@ -28,7 +28,7 @@ def lies_told(adversary, steps, world_size):
         (3, 1),
         pytest.param(6, 1, marks=pytest.mark.slow),
         pytest.param(7, 1, marks=pytest.mark.extra),
-        pytest.param(10, 2, marks=pytest.mark.slow),
+        pytest.param(10, 2, marks=pytest.mark.extra),
     ],
 )
 def test_every_attack_leaves_the_clean_bits_and_only_liars_are_named(world_size, s):
