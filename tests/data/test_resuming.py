@@ -113,6 +113,7 @@ def results(request, tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_a_resumed_run_has_the_unbroken_bits(results, name):
     for unbroken, resumed in map(succeeded, results[name]):
         done = CASES[name].step * CASES[name].options.get("accumulate_grad_batches", 1)
