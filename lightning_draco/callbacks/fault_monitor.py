@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from copy import deepcopy
 from functools import partial
@@ -14,7 +15,9 @@ from lightning_draco.callbacks.event_file import EventFile
 from lightning_draco.compat.launcher import CarriesResults
 from lightning_draco.compat.namespaces import Callback, lookup
 from lightning_draco.data.seeding import Seeder
+from lightning_draco.report.events import COMINGS_AND_GOINGS
 from lightning_draco.report.reporter import Event
+from lightning_draco.report.text import counted
 from lightning_draco.state.formats import check_version
 
 if TYPE_CHECKING:
@@ -28,7 +31,7 @@ _RECENT_STEPS = 128
 class FaultMonitor(CarriesResults, Callback):
     """Reports proven faults: counts to the logger, a JSON line each, and a summary.
 
-    The report is rank 0's. The counts are kept in checkpoints.
+    The report is rank 0's, or its stand-in's while rank 0 is lost. The counts are kept in checkpoints.
 
     Args:
         events_path: The file to which rank 0 appends one JSON line for each event. By default it is
@@ -37,7 +40,8 @@ class FaultMonitor(CarriesResults, Callback):
             in it is only a warning.
 
     Attributes:
-        counts: For each rank that was ever a suspect, in how many steps.
+        counts: For each rank that was ever a suspect, in how many steps. A rank that raised is a suspect, and one that
+            was lost in another way isn't.
         lane_counts: For each lane whose sum was ever wrong, how often. Any one of its ranks may be the cause.
     """
 
@@ -55,18 +59,24 @@ class FaultMonitor(CarriesResults, Callback):
         self.counts: dict[int, int] = {}
         self.lane_counts: dict[int, int] = {}
         self._hosts: dict[int, str] = {}
+        self._losses: Counter[tuple[int, str, str]] = Counter()
+        self._fresh_losses: Counter[tuple[int, str, str]] = Counter()
         self._counted: set[tuple[int, int]] = set()
         self._has_news = True
         self._has_seen_faults = False
+        self._is_in_a_rank = False
+        self._was_away = False
         self._events = EventFile("")
 
     @override
     def setup(self, trainer: "Trainer", pl_module: "LightningModule", stage: str) -> None:
         runtime = runtime_of(trainer, self)
         self._counted.clear()
-        self._has_seen_faults = False
-        self._events = EventFile(str(self.events_path or os.path.join(trainer.default_root_dir, "draco-faults.jsonl")))
-        runtime.reporter.listeners.append(partial(self._record, trainer.is_global_zero, runtime.seeder))
+        self._fresh_losses.clear()
+        self._has_seen_faults = self._was_away = False
+        self._is_in_a_rank = True
+        self._events = EventFile(self._path(trainer))
+        runtime.reporter.listeners.append(partial(self._record, trainer, runtime.seeder))
 
     @override
     def on_train_batch_end(
@@ -89,17 +99,24 @@ class FaultMonitor(CarriesResults, Callback):
     @override
     def on_exception(self, trainer: "Trainer", pl_module: "LightningModule", exception: BaseException) -> None:
         self._events.flush()
-        if self.counts or self.lane_counts:
+        if self.counts or self.lane_counts or self._losses:
             self._summarize(trainer)
 
     @override
     def state_dict(self) -> dict[str, Any]:
-        return {
+        # Ranks hear of faults in different orders, and a rank that comes back needs the same bytes from each.
+        state = {
             "version": STATE_VERSION,
-            "counts": dict(self.counts),
-            "lane_counts": dict(self.lane_counts),
-            "hosts": dict(self._hosts),
+            "counts": dict(sorted(self.counts.items())),
+            "lane_counts": dict(sorted(self.lane_counts.items())),
+            "hosts": dict(sorted(self._hosts.items())),
         }
+        if self._losses:
+            state["losses"] = [[*loss, count] for loss, count in sorted(self._losses.items())]
+            # More word of a fault may come after a return, and must then count on no rank.
+            latest = max((step for _, step in self._counted), default=0)
+            state["counted"] = [[rank, step] for rank, step in sorted(self._counted) if latest - step < _RECENT_STEPS]
+        return state
 
     @override
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -111,6 +128,8 @@ class FaultMonitor(CarriesResults, Callback):
             self.counts[rank] = self.counts.get(rank, 0) + 1
         self.lane_counts = dict(state_dict["lane_counts"])
         self._hosts = dict(state_dict["hosts"]) | self._hosts
+        self._losses = Counter({(rank, host, why): n for rank, host, why, n in state_dict.get("losses", ())})
+        self._losses += self._fresh_losses
 
     @override
     def _export_results(self) -> dict[str, Any]:
@@ -118,19 +137,29 @@ class FaultMonitor(CarriesResults, Callback):
 
     @override
     def _import_results(self, results: dict[str, Any]) -> None:
+        # Unlike a checkpoint, these are of the same run, and already hold what this rank had counted.
+        self._counted, self._fresh_losses, self._hosts = set(), Counter(), {}
         self.load_state_dict(results)
+        self._counted = {(rank, step) for rank, step in results.get("counted", ())}
+        self._has_news, self._was_away = True, self._is_in_a_rank
 
-    def _record(self, is_reporting: bool, seeder: Seeder, event: Event) -> None:
-        rank, step = event["rank"], event["step"]
-        if event["kind"] == "lane":
+    def _path(self, trainer: "Trainer") -> str:
+        return str(self.events_path or os.path.join(trainer.default_root_dir, "draco-faults.jsonl"))
+
+    def _record(self, trainer: "Trainer", seeder: Seeder, event: Event) -> None:
+        rank, step, kind = event["rank"], event["step"], event["kind"]
+        if kind == "lost":
+            for losses in (self._losses, self._fresh_losses):
+                losses[rank, event["host"], event["reason"]] += 1
+        if kind == "lane":
             self.lane_counts[event["lane"]] = self.lane_counts.get(event["lane"], 0) + 1
-        else:
+        elif kind not in COMINGS_AND_GOINGS or event.get("reason") == "raised":
             self._hosts[rank] = event["host"]
             if (rank, step) not in self._counted:
                 self._counted = {pair for pair in self._counted if step - pair[1] < _RECENT_STEPS} | {(rank, step)}
                 self.counts[rank] = self.counts.get(rank, 0) + 1
         self._has_news = self._has_seen_faults = True
-        if is_reporting:
+        if trainer.is_global_zero:
             self._events.add(event)
             self._alert(seeder, event)
 
@@ -160,7 +189,15 @@ class FaultMonitor(CarriesResults, Callback):
             f"\n  rank {rank} ({self._hosts[rank]}): a suspect in {n} steps" for rank, n in sorted(self.counts.items())
         ]
         lines += [f"\n  lane {lane}: a wrong sum {n} times" for lane, n in sorted(self.lane_counts.items())]
-        if lines and self._has_seen_faults:
+        lines += [
+            f"\n  rank {rank} ({host}): lost {counted(n, 'time')} ({reason})"
+            for (rank, host, reason), n in sorted(self._losses.items())
+        ]
+        if lines and self._was_away:
+            lines.append(
+                f"\nThis rank missed some of them. For the hosts to drain, run `draco-report {self._path(trainer)}`."
+            )
+        elif lines and self._has_seen_faults:
             lines += [f"\n{conclusion}" for conclusion in runtime_of(trainer, self).reporter.conclusions()]
         summary = f"DRACO found these faults:{''.join(lines)}" if lines else "DRACO found no faults."
         lookup(trainer, "utilities.rank_zero:rank_zero_info")(summary)

@@ -87,3 +87,7 @@ def _deliver(launcher: Any, trainer: "Trainer", extra: dict[str, Any]) -> None:
         carrier._import_results(result)
     if terminated:
         raise lookup(trainer, "utilities.exceptions:SIGTERMException")
+
+
+def note_going_on(launcher: Any) -> None:
+    """From now on the job survives a lost rank, so the launcher must let the others live."""

@@ -14,6 +14,7 @@ class Entry(NamedTuple):
         run: The file and the job.
         lane: The lane of an event of that kind, and ``None`` for a rank's.
         ranks: The rank, or a lane's candidates. So too ``hosts``.
+        reason: Why the rank was lost, for an event of that kind.
     """
 
     run: tuple[str, str | None]
@@ -29,12 +30,23 @@ class Entry(NamedTuple):
     size: int | None
     max_difference: float | None
     verdict: Verdict
+    reason: str | None = None
 
 
 def read_entries(path: str, note: Callable[[str], None]) -> list[Entry]:
-    """Read one file, as ``read_events`` does. No pattern reaches from one file into another."""
+    """Read one file, as ``read_events`` does. No pattern reaches from one file into another.
+
+    A return is kept only for a rank that was lost. Its lane-mates come back with it, and did nothing wrong.
+    """
     patterns, entries = Patterns(), []
+    lost: set[tuple[str | None, int]] = set()
     for event in read_events(path, note):
+        if event["kind"] == "lost":
+            lost.add((event["job"], event["rank"]))
+        elif event["kind"] == "joined":
+            if (event["job"], event["rank"]) not in lost:
+                continue
+            lost.remove((event["job"], event["rank"]))
         is_lane = event["kind"] == "lane"
         entries.append(
             Entry(
@@ -51,6 +63,7 @@ def read_entries(path: str, note: Callable[[str], None]) -> list[Entry]:
                 size=event["size"],
                 max_difference=event["max_difference"],
                 verdict=patterns.judge(event),
+                reason=event["reason"],
             )
         )
     patterns.end_run()

@@ -16,6 +16,12 @@ EVENT_VERSION = 2
 CAUSES = ("batch", "random state", "weights", "arithmetic")
 """What can differ first, in the order in which it goes into a step."""
 
+REASONS = ("died", "silent", "late", "raised")
+"""Why a rank was lost."""
+
+COMINGS_AND_GOINGS = ("lost", "joined")
+"""The kinds of event that tell who is present, and not who was wrong."""
+
 _MAX_NOTES = 5
 _OPENING = '{"version"'
 # Quotes inside a JSON string are escaped, so this can't match in a host's name.
@@ -53,6 +59,7 @@ _EVIDENCE = {
     "uuid": _TEXT,
     "job": _TEXT,
     "cause": (CAUSES.__contains__, "a known cause"),
+    "reason": (REASONS.__contains__, "a known reason"),
     "tensor": _TEXT,
     "differing": _WHOLE,
     "size": _WHOLE,

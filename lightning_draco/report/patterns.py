@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from lightning_draco.report.events import COMINGS_AND_GOINGS
+
 WINDOW = 100
 """Within how many steps all members of a group must be outvoted to count as taking turns."""
 
@@ -59,7 +61,8 @@ class Verdict:
     """What is known about one fault. All events of that fault share it, and later events can change it.
 
     Attributes:
-        host: The host that the fault counts against unless there is advice. ``None`` for a lane across hosts.
+        host: The host that the fault counts against unless there is advice. ``None`` for a lane across hosts, a
+            rank that was only late, and one that came back.
         cause: What differed first, as found or as inherited from the rank's earlier faults.
         advice: Why this is the script's doing, and the likely fix.
     """
@@ -167,6 +170,10 @@ class Patterns:
         if kind == "lane":
             hosts = set(event["hosts"])
             return self._settle(Verdict(hosts.pop() if len(hosts) == 1 else None, event["lane"], step, kind))
+        if kind in COMINGS_AND_GOINGS:
+            # A rank is late for many reasons that aren't its host's, such as work that only it is given.
+            is_blamed = kind == "lost" and event.get("reason") != "late"
+            return self._settle(Verdict(event["host"] if is_blamed else None, event["rank"], step, kind))
         verdict = Verdict(event["host"], event["rank"], step, kind, event.get("cause"))
         if kind == "state" and (event.get("tensor") or "").endswith(BATCH_COUNT):
             verdict.cause = verdict.cause or _A_PASS

@@ -26,6 +26,9 @@ _MARKS = {
     "extra pass": ("P", "#56B4E9"),
     "cause unknown": ("X", "#333333"),
     "wrong sum in a lane": ("v", "#e69f00"),
+    "lost": ("<", "#b2182b"),
+    "late": ("p", "#777777"),
+    "came back": (">", "#117733"),
 }
 _DRAIN_COLOUR = "#b2182b"
 _ROW_INCHES = 0.32
@@ -112,7 +115,9 @@ def _title(entries: Sequence[Entry]) -> str:
     excused, hosts = sum(entry.verdict.advice is not None for entry in entries), hosts_to_drain(entries)
     script = f", {excused:,} of them the script's doing" if excused else ""
     drain = f"{counted(len(hosts), 'host')} to drain, named in red" if hosts else "No hosts to drain"
-    return f"{counted(len(entries), 'event')}{script}. {drain}."
+    returns = sum(entry.kind == "joined" for entry in entries)
+    back = f", and {counted(returns, 'return')}" if returns else ""
+    return f"{counted(len(entries) - returns, 'event')}{script}{back}. {drain}."
 
 
 def _label_steps(axes: "Axes", entries: Sequence[Entry]) -> None:
@@ -148,6 +153,14 @@ def _label_rows(axes: "Axes", entries: Sequence[Entry], rows: dict[_Row, int], i
     axes.set_axisbelow(True)
 
 
+def _name_of_mark(entry: Entry) -> str:
+    if entry.kind == "lost":
+        return "late" if entry.reason == "late" else "lost"
+    return {"lane": "wrong sum in a lane", "joined": "came back"}.get(
+        entry.kind, entry.verdict.cause or "cause unknown"
+    )
+
+
 def _mark(axes: "Axes", entries: Sequence[Entry], rows: dict[_Row, int], row_points: float) -> None:
     from matplotlib.colors import to_rgb
 
@@ -155,7 +168,7 @@ def _mark(axes: "Axes", entries: Sequence[Entry], rows: dict[_Row, int], row_poi
     cell = (right - left) * _RESOLUTION
     series: dict[tuple[bool, str], dict[tuple[int, float], int]] = defaultdict(dict)
     for entry in entries:
-        name = "wrong sum in a lane" if entry.lane is not None else entry.verdict.cause or "cause unknown"
+        name = _name_of_mark(entry)
         series[entry.verdict.advice is not None, name][rows[_Row.of(entry)], entry.step // cell] = entry.step
     for is_script, name in sorted(series, key=lambda key: (key[0], list(_MARKS).index(key[1]))):
         marks, (shape, colour) = series[is_script, name], _MARKS[name]

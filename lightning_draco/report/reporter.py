@@ -25,28 +25,42 @@ _DEEDS = {
     "metrics": "had a wrong metric or decision",
     "state": "held wrong state, and was sent the right one",
 }
+_LOSSES = {
+    "died": "its process ended, or its link closed",
+    "silent": "it sent no heartbeat within `heartbeat_timeout`",
+    "late": "it is alive, but did not vote within `timeout`",
+    "raised": "it raised an exception, whose traceback is in its own log",
+}
 
 
 class Reporter:
     """Every rank has one, and all hear of every fault.
+
+    Args:
+        lead: Gives the rank that now does rank 0's work.
 
     Attributes:
         patterns: Tells this run's faults apart: the script's from the hosts'.
         listeners: Are given each event. With none, the run ends with a summary of one line.
     """
 
-    def __init__(self, roster: Roster, layout: Layout, *, trusts_rank_zero: bool) -> None:
+    def __init__(
+        self, roster: Roster, layout: Layout, *, trusts_rank_zero: bool, lead: Callable[[], int] = lambda: 0
+    ) -> None:
         self.patterns = Patterns()
         self.listeners: list[Callable[[Event], None]] = []
         self._roster = roster
         self._layout = layout
         self._trusts_rank_zero = trusts_rank_zero
+        self._lead = lead
         # torchrun's word for a job without an id is "none".
         self._job = next(
             (job for name in _JOB_VARIABLES if (job := os.environ.get(name, "")) not in ("", "none")), None
         )
         self._said: set[object] = set()
         self._count = 0
+        self._absent_lanes: set[int | None] = set()
+        self._was_away = False
 
     def record(self, fault: Fault) -> None:
         """Print a culprit's first fault, and the first that points to the script."""
@@ -55,15 +69,32 @@ class Reporter:
         self._count += 1
         news = {(fault.rank, fault.kind == "lane"), event["advice"]} - self._said - {None}
         self._said |= news
-        level = logging.WARNING if news and self._roster.rank == self._speaker(fault) else logging.DEBUG
-        log.log(level, "[rank: %d] DRACO: %s", self._roster.rank, self._describe(fault, event["advice"]))
-        for listener in self.listeners:
-            listener(event)
+        self._tell(event, self._describe(fault, event["advice"]), self._speaker(fault) if news else None)
+
+    def record_loss(self, rank: int, step: int, reason: str) -> None:
+        """Report the rank that failed, and not its lane-mates. ``lead`` must already give a rank that is present.
+
+        Args:
+            reason: "died", "silent" (no heartbeat), "late" (past ``timeout``) or "raised".
+        """
+        text = f"At step {step}, {self._roster.name([rank])} was lost: {_LOSSES[reason]}."
+        event = self._change("lost", rank, step) | {"reason": reason}
+        self.patterns.add(event)
+        self._count += 1
+        self._absent_lanes.add(event["lane"])
+        self._tell(event, text, self._lead())
+
+    def record_return(self, rank: int, step: int) -> None:
+        """Report a rank of a lane that came back, once the roster has its host and device."""
+        event = self._change("joined", rank, step)
+        self._absent_lanes.discard(event["lane"])
+        self._was_away |= rank == self._roster.rank
+        self._tell(event, f"At step {step}, {self._roster.name([rank])} joined again.", self._lead())
 
     def sum_up(self) -> None:
         """At the end of a run."""
         count, self._count = self._count, 0
-        if count and self._roster.rank == 0 and not self.listeners:
+        if count and self._roster.rank == self._lead() and not self.listeners:
             log.warning(
                 "DRACO saw %d fault event%s. %s Add a `FaultMonitor` to keep the evidence.",
                 count,
@@ -74,13 +105,29 @@ class Reporter:
     def conclusions(self) -> list[str]:
         """What to do about this run's faults."""
         hosts = self.patterns.hosts_to_drain()
-        return [f"Hosts to drain: {', '.join(hosts)}." if hosts else "No host to drain.", *self.patterns.advice()]
+        drain = f"Hosts to drain: {', '.join(hosts)}." if hosts else "No host to drain."
+        gap = ["That leaves out what happened while this rank was away."] if self._was_away else []
+        return [drain, *gap, *self.patterns.advice()]
+
+    def _tell(self, event: Event, text: str, speaker: int | None) -> None:
+        level = logging.WARNING if self._roster.rank == speaker else logging.DEBUG
+        log.log(level, "[rank: %d] DRACO: %s", self._roster.rank, text)
+        for listener in self.listeners:
+            listener(event)
 
     def _speaker(self, fault: Fault) -> int:
-        """Rank 0, which could keep quiet about its own host, has that left to a replica."""
-        voters, domains = self._layout.groups[0].voters, self._layout.domains
-        is_own = fault.kind != "lane" and domains[fault.rank] == domains[0]
-        return voters[1] if is_own and len(voters) > 1 and not self._trusts_rank_zero else 0
+        """The lead, which could keep quiet about its own host, has that left to the next replica that is present."""
+        lead, domains = self._lead(), self._layout.domains
+        if fault.kind == "lane" or domains[fault.rank] != domains[lead] or self._trusts_rank_zero:
+            return lead
+        voters, first = self._layout.group_of(lead).voters, (self._layout.lane_of(lead) or 0) + 1
+        lanes = (lane % len(voters) for lane in range(first, first + len(voters)))
+        return next((voters[lane] for lane in lanes if lane not in self._absent_lanes), lead)
+
+    def _change(self, kind: str, rank: int, step: int) -> Event:
+        """An event of a rank's coming or going, with the keys of a fault that has no evidence."""
+        event = self._event(Fault(rank, "protocol", step))
+        return event | {"kind": kind, "advice": None, "lane": self._layout.lane_of(rank)}
 
     def _event(self, fault: Fault) -> Event:
         hosts, devices, evidence = self._roster.hosts, self._roster.devices, fault.evidence or Evidence(None)

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from lightning_draco.protocol.keys import printable
 from lightning_draco.report.entries import Entry, blamed_host
+from lightning_draco.report.events import COMINGS_AND_GOINGS
 from lightning_draco.report.names import shown
 
 Key = TypeVar("Key")
@@ -17,10 +18,11 @@ _SPAN = ["Events", "Steps", "First", "Last"]
 
 
 def describe(entries: Sequence[Entry]) -> str:
-    """The totals by host and device, the lanes, the script's faults with their fixes, and the hosts to drain."""
+    """The totals by host and device, the lanes, the losses, the script's faults, and the hosts to drain."""
     if not entries:
         return "No faults."
-    sections = [_devices(entries), _lanes(entries), _findings(entries), _drain(entries)]
+    wrong = [entry for entry in entries if entry.kind not in COMINGS_AND_GOINGS]
+    sections = [_devices(wrong), _lanes(wrong), _losses(entries), _findings(entries), _drain(entries)]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
@@ -50,6 +52,24 @@ def _lanes(entries: Sequence[Entry]) -> list[str]:
     return [heading, *_table(rows, numbers=range(2, 6))] if lanes else []
 
 
+def _losses(entries: Sequence[Entry]) -> list[str]:
+    # A rank may come back on another host, so its return is put down to the host that lost it.
+    lost_on: dict[object, str] = {}
+    returns: Counter[str] = Counter()
+    for entry in entries:
+        if entry.kind == "lost":
+            lost_on[entry.run, entry.ranks] = entry.hosts[0]
+        elif entry.kind == "joined":
+            returns[lost_on[entry.run, entry.ranks]] += 1
+    hosts = _by(entries, lambda entry: entry.hosts[0] if entry.kind == "lost" else None)
+    rows = [["Host", "Ranks", *_SPAN, "Returns", "Reasons"]]
+    for host, own in sorted(hosts.items(), key=lambda item: (-len(item[1]), item[0])):
+        reasons = Counter(entry.reason or "unknown" for entry in own)
+        listed = ", ".join(f"{reason} {count:,}" for reason, count in reasons.most_common())
+        rows.append([shown(host), _ranks(own), *_span(own), f"{returns[host]:,}", listed])
+    return ["Ranks that were lost:", *_table(rows, numbers=range(2, 7))] if hosts else []
+
+
 def _findings(entries: Sequence[Entry]) -> list[str]:
     lines = []
     for advice, own in _by(entries, lambda entry: entry.verdict.advice).items():
@@ -65,6 +85,8 @@ def _drain(entries: Sequence[Entry]) -> list[str]:
     for host, own in sorted(hosts.items()):
         latest = next((entry for entry in reversed(own) if entry.tensor is not None), None)
         evidence = "" if latest is None else f" {_evidence(latest)}."
+        if (loss := next((entry for entry in reversed(own) if entry.kind == "lost"), None)) is not None:
+            evidence += f" At step {loss.step}, rank {loss.ranks[0]} was lost ({loss.reason or 'unknown'})."
         lines.append(f"  {shown(host)}: {counted(len(own), 'event')}, {_steps(own)}.{evidence}")
     return lines
 
