@@ -1,6 +1,6 @@
 """Classify scikit-learn's digits on several hosts, and go on from the last checkpoint if there is one.
 
-Start it with ``sbatch train.sbatch``, with ``torchrun.sh`` on every host, or with ``draco-ec2 up``.
+Start it with ``sbatch train.sbatch``, with ``host.sh`` or ``torchrun.sh`` on every host, or with ``draco-ec2 up``.
 """
 
 import argparse
@@ -43,12 +43,12 @@ class Classifier(pl.LightningModule):
 
 
 def cluster_shape() -> tuple[int, int]:
-    """Return the number of hosts and of ranks on this one, as torchrun or SLURM set them."""
+    """Return the number of hosts and of ranks on this one, as the launcher set them."""
     if "LOCAL_WORLD_SIZE" in os.environ:
         return int(os.environ["GROUP_WORLD_SIZE"]), int(os.environ["LOCAL_WORLD_SIZE"])
     if "SLURM_NTASKS_PER_NODE" in os.environ:
         return int(os.environ["SLURM_NNODES"]), int(os.environ["SLURM_NTASKS_PER_NODE"])
-    raise SystemExit("Start this script with train.sbatch, torchrun.sh or draco-ec2. SLURM needs --ntasks-per-node.")
+    raise SystemExit("Start this with train.sbatch, host.sh, torchrun or draco-ec2. SLURM needs --ntasks-per-node.")
 
 
 def newest_checkpoint(folder: str) -> str | None:

@@ -1,4 +1,4 @@
-"""The user's side of ``test_ec2.py``. ``up`` saves each instance's user data, and ``down`` the bucket's files."""
+"""The user's side of ``test_ec2.py``. ``up`` saves the instances' user data, and ``down`` the bucket's files."""
 
 import base64
 import shutil
@@ -9,7 +9,7 @@ import boto3
 
 from lightning_draco.cli.ec2.cli import main
 
-HEAD_ADDRESS = "10.77.0.1"
+ADDRESSES = "10.77.0.1,10.77.0.2,10.77.0.3"
 
 
 def up(root: str, *arguments: str) -> None:
@@ -20,19 +20,20 @@ def up(root: str, *arguments: str) -> None:
     image = ec2.register_image(Name="training", RootDeviceName="/dev/sda1")["ImageId"]
     options = ["--instance-type", "c5.large", "--image", image, "--bucket", "runs", "--source", "project"]
     # The hosts share this machine, so they must install nothing and must not shut down.
-    options += ["--processes", "2", "--max-restarts", "0", "--python", sys.executable, "--keep-running"]
+    options += ["--processes", "2", "--python", sys.executable, "--keep-running"]
     assert main(["up", "digits", *options, "--", "project/tests/cluster/rigged.py", *arguments]) == 0
 
-    reservations = sorted(ec2.describe_instances()["Reservations"], key=lambda each: len(each["Instances"]))
-    instances = [instance for reservation in reservations for instance in reservation["Instances"]]
-    for host, instance in enumerate(instances):
-        answer = ec2.describe_instance_attribute(InstanceId=instance["InstanceId"], Attribute="userData")
-        script = base64.b64decode(answer["UserData"]["Value"]).decode()
-        # moto invents the head's address. Nothing else in the scripts is changed.
-        script = script.replace(f"\nhead={instances[0]['PrivateIpAddress']}\n", f"\nhead={HEAD_ADDRESS}\n")
-        assert ("\nhead=''\n" if host == 0 else f"\nhead={HEAD_ADDRESS}\n") in script
-        assert "\nkeep_running=1\n" in script
-        Path(f"user-data-{host}.sh").write_text(script)
+    instance = ec2.describe_instances()["Reservations"][0]["Instances"][0]
+    answer = ec2.describe_instance_attribute(InstanceId=instance["InstanceId"], Attribute="userData")
+    script = base64.b64decode(answer["UserData"]["Value"]).decode()
+    assert "\nkeep_running=1\n" in script
+    Path("user-data.sh").write_text(script)
+
+    # moto invents the instances' addresses. Nothing else is changed.
+    s3 = boto3.client("s3")
+    (key,) = (entry["Key"] for entry in s3.list_objects_v2(Bucket="runs")["Contents"] if "roster" in entry["Key"])
+    _, secret = s3.get_object(Bucket="runs", Key=key)["Body"].read().decode().split()
+    s3.put_object(Bucket="runs", Key=key, Body=f"{ADDRESSES} {secret}\n")
 
 
 def down() -> None:

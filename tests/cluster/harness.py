@@ -4,15 +4,18 @@ import json
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 EXAMPLES = ROOT / "examples" / "cluster"
 RIGGED = Path(__file__).with_name("rigged.py")
+RELEASED_SBATCH = Path(__file__).with_name("released.sbatch")
 
 EPOCHS = ("--epochs", "3")
 STEPS_PER_EPOCH = 12
@@ -62,10 +65,32 @@ class Run:
         """Return the values that the ranks ended with."""
         return {record[field] for record in self.records("end").values()}
 
+    def events(self) -> list[dict]:
+        texts = [path.read_text() for path in self.folder.rglob("draco-faults.jsonl")]
+        return [json.loads(line) for text in texts for line in text.split("\n")[:-1]]
+
+    def named(self, kind: str) -> set[int]:
+        return {event["rank"] for event in self.events() if event["kind"] == kind}
+
     def suspects(self) -> set[tuple[int, str]]:
-        """Return the ranks and hosts that the event lines name. A spoiled lane accuses nobody."""
-        lines = [line for path in self.folder.rglob("draco-faults.jsonl") for line in path.read_text().splitlines()]
-        return {(event["rank"], event["host"]) for event in map(json.loads, lines) if event["kind"] != "lane"}
+        """Return the ranks and hosts that the event lines accuse. A spoiled or absent lane accuses nobody."""
+        return {
+            (each["rank"], each["host"]) for each in self.events() if each["kind"] not in ("lane", "lost", "joined")
+        }
+
+    def kill(self, ranks: Iterable[int], step: int, with_parent: bool = False) -> None:
+        """Kill ranks before a step, and let the others go on."""
+        paused = self.wait_for(f"paused-{step}")
+        for field in ("parent", "pid") if with_parent else ("pid",):
+            for rank in ranks:
+                with suppress(ProcessLookupError):  # SLURM ends a step's processes once its tasks are gone
+                    os.kill(paused[rank][field], signal.SIGKILL)
+        self.release(step)
+
+    def let_return(self, ranks: Iterable[int], step: int) -> None:
+        """Hold the job before a step until killed ranks run again."""
+        self.wait_until(lambda: all(len(list(self.folder.glob(f"start-{rank}.*"))) > 1 for rank in ranks))
+        self.release(step)
 
 
 def outcome(log: str) -> tuple[int, float, str]:
@@ -92,8 +117,10 @@ class Slurm:
         assert done.returncode == 0, done.stderr
         return done.stdout.strip()
 
-    def submit(self, run: Run, *arguments: str, options: tuple[str, ...] = ()) -> str:
-        words = ("sbatch", "--parsable", *options, str(EXAMPLES / "train.sbatch"), *EPOCHS, *arguments)
+    def submit(
+        self, run: Run, *arguments: str, options: tuple[str, ...] = (), file: Path = EXAMPLES / "train.sbatch"
+    ) -> str:
+        words = ("sbatch", "--parsable", *options, str(file), *EPOCHS, *arguments)
         job = self.command(*words, folder=run.folder)
         self._jobs.append(job)
         run.alive = lambda: self.field(job, "JobState") not in ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT")
@@ -141,6 +168,23 @@ class Hosts:
         agents = [self.start(run, host, *words, **variables) for host in hosts]
         run.alive = lambda: all(agent.poll() is None for agent in agents)
         return agents
+
+    def host_sh(self, run: Run, *arguments: str, **variables: str) -> list[subprocess.Popen]:
+        """Start the example's ``host.sh``, unchanged, on three hosts."""
+        words = (str(EXAMPLES / "host.sh"), "node0,node1,node2", "2", "python", "train.py", *EPOCHS, *arguments)
+        launchers = [self.start(run, host, *words, **variables) for host in range(3)]
+        run.alive = lambda: all(launcher.poll() is None for launcher in launchers)
+        return launchers
+
+    @contextmanager
+    def unplugged(self, host: int) -> Iterator[None]:
+        """Take a host's link down at the hub, so that no connection is closed."""
+        port = [self._tool, "run", "hub", "ip", "link", "set", f"port{host}"]
+        subprocess.run([*port, "down"], env=environment(), check=True)
+        try:
+            yield
+        finally:
+            subprocess.run([*port, "up"], env=environment(), check=True)
 
     def traffic(self, host: int) -> int:
         """Return the bytes that have crossed a host's link, both ways together."""

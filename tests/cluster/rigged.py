@@ -7,6 +7,7 @@ import runpy
 import signal
 import socket
 import time
+from datetime import timedelta
 from functools import partial
 from pathlib import Path
 
@@ -34,6 +35,7 @@ class Record(pl.Callback):
         publish(
             f"end-{trainer.strategy.process_rank}",
             host=socket.gethostname(),
+            pid=os.getpid(),
             sizes=[trainer.world_size, torch.distributed.get_world_size(), int(os.environ.get("WORLD_SIZE", 0))],
             first_step=self.first_step,
             last_step=trainer.global_step,
@@ -57,10 +59,23 @@ class Pause(pl.Callback):
             signal.signal(
                 signal.SIGUSR1, lambda *args: (handler(*args), publish(f"signalled-{trainer.strategy.process_rank}"))
             )
-        publish(name, pid=os.getpid(), host=socket.gethostname())
+        publish(name, pid=os.getpid(), parent=os.getppid(), host=socket.gethostname())
         while not Path(f"go-{trainer.global_step}").exists():
             time.sleep(0.05)
         signal.signal(signal.SIGUSR1, handler)
+
+
+class Dawdle(pl.Callback):
+    """Slows the job after a step until all six ranks train, so that it isn't over before a lost rank is back."""
+
+    def __init__(self, step):
+        self.step = step
+
+    def on_train_batch_start(self, trainer, *_):
+        if trainer.global_step > self.step:
+            Path(f"training-{trainer.strategy.process_rank}").touch()
+            if len(list(Path().glob("training-*"))) < 6:
+                time.sleep(2)
 
 
 class Accuse(pl.Callback):
@@ -84,13 +99,19 @@ def main():
     parser = argparse.ArgumentParser(allow_abbrev=False)
     parser.add_argument("--liars", type=int, nargs="+", help="ranks that lie in their gradients and on the wire")
     parser.add_argument("--pause", type=int, nargs="+", default=[], help="steps to wait before")
+    parser.add_argument("--dawdle", type=int, help="the step after which to slow down")
+    parser.add_argument("--heartbeat-timeout", type=float)
     parser.add_argument("--absent", help="a host that never joins")
     parser.add_argument("--accuse", type=json.loads, help="a JSON list of [accuser, victim] ranks")
     parser.add_argument("--note", action="append", help="text to record as it arrives")
     parser.add_argument("--view", default="processes")
+    parser.add_argument("--records", help="the folder for records, if the hosts have no common working directory")
     options, arguments = parser.parse_known_args()
+    os.chdir(options.records or ".")
 
     callbacks = [Record(), Pause(options.pause)]
+    if options.dawdle:
+        callbacks.append(Dawdle(options.dawdle))
     if options.liars:
         callbacks += [Adversary(ranks=options.liars, target=target) for target in ("gradient", "protocol")]
     if options.accuse:
@@ -99,7 +120,11 @@ def main():
         publish(f"notes-{os.environ['RANK']}", notes=options.note)
     if socket.gethostname() == options.absent:
         signal.pause()
-    EXAMPLE["main"].__globals__["DracoStrategy"] = partial(DracoStrategy, view=options.view)
+    strategy = partial(DracoStrategy, view=options.view)
+    if options.heartbeat_timeout:
+        strategy = partial(strategy, heartbeat_timeout=timedelta(seconds=options.heartbeat_timeout))
+    EXAMPLE["main"].__globals__["DracoStrategy"] = strategy
+    Path(f"start-{os.environ.get('RANK') or os.environ['SLURM_PROCID']}.{os.getpid()}").touch()
     EXAMPLE["main"](arguments, callbacks)
 
 

@@ -4,9 +4,11 @@ import re
 
 import pytest
 
-from tests.cluster.harness import STEPS, STEPS_PER_EPOCH, outcome
+from tests.cluster.harness import RELEASED_SBATCH, STEPS, STEPS_PER_EPOCH, outcome
 
 pytestmark = pytest.mark.timeout(480)
+
+NO_RESTARTS = "--export=ALL,MAX_RESTARTS=0"
 
 
 @pytest.mark.slow
@@ -26,8 +28,10 @@ def test_the_example_trains_as_it_stands_and_names_nobody(clean_run):
         ),
     ],
 )
-def test_a_lying_node_changes_no_bit_and_is_named(slurm, run, clean_weights, options, host, ranks):
-    job = slurm.submit(run, "--view=ddp", "--liars", *map(str, ranks), options=options)
+def test_under_the_released_file_a_lying_node_changes_no_bit_and_is_named(
+    slurm, run, clean_weights, options, host, ranks
+):
+    job = slurm.submit(run, "--view=ddp", "--liars", *map(str, ranks), options=options, file=RELEASED_SBATCH)
 
     assert slurm.finish(run, job) == "COMPLETED", run.log
     records = run.records("end")
@@ -38,6 +42,45 @@ def test_a_lying_node_changes_no_bit_and_is_named(slurm, run, clean_weights, opt
     assert outcome(run.log)[2] == clean_weights
     assert run.suspects() == {(rank, host) for rank in ranks}
     assert host in run.log
+
+
+@pytest.mark.parametrize(
+    "ranks",
+    [pytest.param((0, 1), marks=pytest.mark.slow), pytest.param((3,), marks=pytest.mark.extra)],
+    ids=["first-node", "one-rank"],
+)
+def test_a_node_whose_tasks_are_killed_comes_back_and_the_job_is_not_requeued(slurm, run, clean_weights, ranks):
+    lost, held = 5, STEPS_PER_EPOCH + 2
+    job = slurm.submit(run, "--pause", str(lost), str(held), "--dawdle", str(held))
+    node = {ranks[0] // 2 * 2, ranks[0] // 2 * 2 + 1}
+
+    # The task is the shell around the rank. If it lives, it has to end the node's other rank.
+    run.kill(ranks, lost, with_parent=len(ranks) == 2)
+    survivors = run.wait_for(f"paused-{held}", ranks=4)
+    run.let_return(node, held)
+
+    assert slurm.finish(run, job) == "COMPLETED", run.log
+    assert slurm.field(job, "Restarts") == "0"
+    records = run.records("end")
+    assert len(records) == 6
+    assert all(records[rank]["pid"] == record["pid"] for rank, record in survivors.items())
+    assert run.final("weights") == {clean_weights}
+    assert outcome(run.log)[2] == clean_weights
+    assert set(ranks) <= run.named("lost") <= node
+    assert run.named("joined") == node
+    assert run.suspects() == set()
+
+
+@pytest.mark.extra
+def test_with_two_nodes_killed_all_start_again_from_the_checkpoint(slurm, run, clean_weights):
+    step = STEPS_PER_EPOCH + 5
+    job = slurm.submit(run, "--pause", str(step))
+
+    run.kill((2, 5), step)
+
+    assert slurm.finish(run, job) == "COMPLETED", run.log
+    assert slurm.field(job, "Restarts") == "0"
+    assert (run.final("first_step"), run.final("weights")) == ({STEPS_PER_EPOCH}, {clean_weights})
 
 
 @pytest.mark.extra
@@ -52,18 +95,18 @@ def test_one_node_cannot_frame_an_honest_rank(slurm, run, clean_weights):
     assert run.final("weights") == {clean_weights}
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_too_few_nodes_are_refused_by_name(slurm, run):
-    job = slurm.submit(run, options=("--nodes=2", "--nodelist=node1,node3"))
+    job = slurm.submit(run, options=("--nodes=2", "--nodelist=node1,node3", NO_RESTARTS))
 
     assert slurm.finish(run, job) == "FAILED"
     assert "needs 3 hosts" in run.log
     assert "(node1, node3)" in run.log
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_a_node_that_never_joins_ends_the_job_with_what_to_check(slurm, run):
-    job = slurm.submit(run, "--absent", "node2", "--timeout", "5", options=("--ntasks-per-node=1",))
+    job = slurm.submit(run, "--absent", "node2", "--timeout", "5", options=("--ntasks-per-node=1", NO_RESTARTS))
 
     assert slurm.finish(run, job) == "FAILED"
     assert re.search(r"DracoError: .*[Cc]heck", run.log), run.log

@@ -14,7 +14,7 @@ from tests.cluster.harness import STEPS, STEPS_PER_EPOCH
 pytestmark = pytest.mark.timeout(480)
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_a_killed_worker_restarts_the_job_from_its_checkpoint_to_the_same_bits(hosts, run, clean_weights):
     step = STEPS_PER_EPOCH + 5
     agents = hosts.torchrun(run, "--view=ddp", "--pause", str(step))

@@ -16,7 +16,8 @@ from tests.ec2.account import BUCKET, NOTHING, REGION, refusal
         ("iam.CreateInstanceProfile", 1),
         ("iam.AddRoleToInstanceProfile", 1),
         ("ec2.AuthorizeSecurityGroupIngress", 1),
-        ("ec2.RunInstances", 2),
+        ("ec2.RunInstances", 1),
+        ("s3.PutObject", 2),
     ],
 )
 def test_a_refusal_half_way_gives_the_reason_and_leaves_nothing(account, capsys, operation, call):
@@ -38,7 +39,7 @@ def test_a_failed_launch_keeps_the_files_of_earlier_ones(account):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_undoes_the_launch_and_a_second_one_does_not_stop_that(account, number):
     handler = signal.getsignal(number)
-    # The first arrives when the head exists, and before the launcher has learnt its id.
+    # The first arrives when the instances exist, and before the launcher has learnt their ids.
     account.on("after-call", "ec2.RunInstances", lambda **_: signal.raise_signal(number))
     account.on("before-call", "ec2.TerminateInstances", lambda **_: signal.raise_signal(number))
     terminations = account.record("ec2.TerminateInstances")
@@ -81,9 +82,7 @@ def test_calls_on_new_resources_are_repeated_until_aws_knows_them(account):
     account.fail("ec2.DescribeInstances", refusal("InvalidInstanceID.NotFound"), calls=(2, 3))
     assert account.up() == 0
     assert len(account.instances()) == 3
-    *head, others = [launch["ClientToken"] for launch in launches]
-    assert head == [head[0]] * 3
-    assert others != head[0]
+    assert [launch["ClientToken"] for launch in launches] == [launches[0]["ClientToken"]] * 3
 
     account.fail("ec2.TerminateInstances", refusal("InvalidInstanceID.NotFound"), calls=(1, 2))
     account.fail("ec2.DeleteSecurityGroup", refusal("DependencyViolation"), calls=(1, 2))
@@ -111,11 +110,11 @@ def test_an_instance_that_dies_at_start_undoes_the_launch(account, capsys):
 
 
 def test_a_failed_rollback_gives_both_reasons_and_the_command_that_ends_it(account, capsys):
-    account.fail("ec2.RunInstances", refusal("VcpuLimitExceeded"), calls=(2,))
+    account.fail("s3.PutObject", refusal("AccessDenied"), calls=(2,))
     account.fail("ec2.TerminateInstances", refusal("UnauthorizedOperation"))
     assert account.up() == 1
     printed = capsys.readouterr().err
-    for part in ("VcpuLimitExceeded", "UnauthorizedOperation", f"draco-ec2 down digits --region {REGION}"):
+    for part in ("AccessDenied", "UnauthorizedOperation", f"draco-ec2 down digits --region {REGION}"):
         assert part in printed
 
     assert cli.main(["down", "digits"]) == 0

@@ -1,5 +1,6 @@
 """The AWS clients, and the patience that AWS's eventual consistency needs."""
 
+import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,6 +17,9 @@ LAUNCH_TAG = "lightning-draco:launch"
 _PATIENCE_SECONDS = 1200
 _LONGEST_PAUSE_SECONDS = 15
 
+# By default, an instance gets one try of one second to fetch its role's credentials.
+CREDENTIAL_PATIENCE = {"AWS_METADATA_SERVICE_NUM_ATTEMPTS": 5, "AWS_METADATA_SERVICE_TIMEOUT": 2}
+
 
 class Aws:
     """Clients for one region, with credentials and endpoints found as boto3 finds them.
@@ -28,14 +32,24 @@ class Aws:
     def __init__(self, region: str | None = None, profile: str | None = None) -> None:
         try:
             import boto3
+            import botocore.session
             from botocore.config import Config
+            from botocore.exceptions import NoCredentialsError
         except ImportError as error:
             raise DracoError("draco-ec2 needs boto3, the package's `ec2` extra. Run: pip install boto3") from error
 
         with explained():
-            session = boto3.Session(region_name=region, profile_name=profile)
+            settings = botocore.session.Session(profile=profile)
+            for variable, value in CREDENTIAL_PATIENCE.items():
+                name = variable.removeprefix("AWS_").lower()
+                if variable not in os.environ and name not in settings.get_scoped_config():
+                    settings.set_config_variable(name, value)
+            session = boto3.Session(region_name=region, botocore_session=settings)
             if not session.region_name:
                 raise DracoError("No AWS region is configured. Pass --region, or set AWS_DEFAULT_REGION.")
+            # Each client would search again, which takes its time on a machine that is no instance.
+            if session.get_credentials() is None:
+                raise NoCredentialsError
             # The standard mode backs off and repeats on throttling, server errors and lost connections.
             config = Config(retries={"mode": "standard", "max_attempts": 5}, connect_timeout=10)
             self.region: str = session.region_name

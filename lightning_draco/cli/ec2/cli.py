@@ -58,7 +58,7 @@ def _up(options: argparse.Namespace) -> None:
     _say(plan.describe())
     if options.dry_run:
         _say(f"\nThe role's policy:\n{json.dumps(plan.policy, indent=2)}")
-        _say(f"\nThe first instance's start-up script:\n{plan.user_data(None)}\nDry run: nothing was made.")
+        _say(f"\nThe instances' start-up script:\n{plan.user_data}\nDry run: nothing was made.")
         return
     _show(Launch(aws, plan, _say).run())
     _say(f"The script starts once all nodes are set up. To end it: draco-ec2 down {job.name} --region {aws.region}")
@@ -100,7 +100,7 @@ def _say(line: str) -> None:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="draco-ec2", description="Train on EC2 instances, under torchrun.")
+    parser = argparse.ArgumentParser(prog="draco-ec2", description="Train on EC2 instances.")
     commands = parser.add_subparsers(required=True, metavar="{up,status,down}")
     for name, run, summary in (
         ("up", _up, "Start instances, and a training script on them."),
@@ -128,8 +128,14 @@ def _parser() -> argparse.ArgumentParser:
     add("--subnet", help="a subnet with a route to S3 and to pip's index (default: one of the default VPC)")
     add("--placement-group", help="an existing placement group")
     add("--disk-gb", type=int, help=f"the root volume's size (default: {Job.disk_gb})")
-    add("--max-restarts", type=int, help=f"how often torchrun restarts failed workers (default: {Job.max_restarts})")
+    add("--max-restarts", type=int, help=f"how often a failed rank is started again (default: {Job.max_restarts})")
     add("--join-timeout", type=int, help=f"seconds that a node waits for the others (default: {Job.join_timeout})")
+    add(
+        "--finish-timeout",
+        type=int,
+        help=f"seconds that a rank may run on once the job has finished (default: {Job.finish_timeout})",
+    )
+    add("--allow-two-nodes", action="store_true", help="accept --nodes 2, which tolerates no faulty instance")
     add("--keep-running", action="store_true", help="don't terminate the instances when the script ends")
     add("--dry-run", action="store_true", help="print what would be made, and make nothing")
     return parser

@@ -1,5 +1,6 @@
 """What the user asked for, checked before AWS hears of it."""
 
+import ast
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,7 +35,9 @@ class Job:
     disk_gb: int = 200
     max_restarts: int = 3
     join_timeout: int = 1800
+    finish_timeout: int = 1800
     keep_running: bool = False
+    allow_two_nodes: bool = False
 
     def __post_init__(self) -> None:
         check_name(self.name)
@@ -45,13 +48,21 @@ class Job:
             ("--disk-gb", self.disk_gb, 1),
             ("--max-restarts", self.max_restarts, 0),
             ("--join-timeout", self.join_timeout, 1),
+            ("--finish-timeout", self.finish_timeout, 1),
         ):
             if value is not None and value < least:
                 problems.append(f"{option} must be at least {least}, not {value}.")
+        if self.nodes == 2 and not self.allow_two_nodes:
+            problems.append(
+                "Two instances can't outvote a faulty one, or outlive a lost one: that takes --nodes 3. If your script"
+                " counts faulty ranks and not hosts, pass --allow-two-nodes."
+            )
         if not self.script.is_file():
             problems.append(f"The script {self.script} is not a file.")
         elif not self.script.resolve().is_relative_to(self.source.resolve()):
             problems.append(f"The script {self.script} is outside {self.source}. Pass a --source that contains it.")
+        elif reason := _why_not_python(self.script):
+            problems.append(f"The script {self.script} is not a Python file: {reason}. It is run as `python SCRIPT`.")
         if self.requirements is not None and not self.requirements.is_file():
             problems.append(f"--requirements {self.requirements} is not a file.")
         if self.requirements is not None and self.python is not None:
@@ -66,3 +77,16 @@ class Job:
     def script_in_source(self) -> str:
         """The script's path from the source folder, which is the working directory on the instances."""
         return self.script.resolve().relative_to(self.source.resolve()).as_posix()
+
+
+def _why_not_python(script: Path) -> str | None:
+    with script.open("rb") as file:
+        first_line = file.readline(256)
+    # A notebook, a configuration file or a shell command can happen to be valid Python.
+    if script.suffix != ".py" and not re.match(rb"#!.*python", first_line):
+        return "its name doesn't end in .py"
+    try:
+        ast.parse(script.read_bytes(), script.name)
+    except (SyntaxError, ValueError) as error:
+        return str(error)
+    return None

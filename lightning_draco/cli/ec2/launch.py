@@ -1,5 +1,6 @@
 """Making a cluster: all of it, or none of it."""
 
+import secrets
 import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -27,7 +28,7 @@ class Launch:
         self._instances: list[str] = []
         self._groups: list[str] = []
         self._made_bucket = False
-        self._sent_code = False
+        self._sent: list[str] = []
 
     def run(self) -> list[dict[str, Any]]:
         """Make the cluster and return its running instances. On an error or a signal, remove what was made."""
@@ -49,19 +50,22 @@ class Launch:
         if plan.new_bucket:
             create_bucket(aws, plan.storage.bucket)
             self._made_bucket = True
-        self._sent_code = True
-        once_visible(
-            lambda: aws.s3.put_object(Bucket=plan.storage.bucket, Key=plan.storage.code_key, Body=plan.bundle),
-            "NoSuchBucket",
-        )
+        self._upload(plan.storage.code_key, plan.bundle)
         self._say("Creating the role and the security group")
         create_role(aws, plan.role, plan.policy, plan.tags)
         self._create_group()
         self._say("Starting the instances")
-        (head,) = self._start(1, head=None)
-        if plan.job.nodes > 1:
-            self._start(plan.job.nodes - 1, head=head["PrivateIpAddress"])
-        return self._wait_until_running()
+        self._start()
+        instances = self._wait_until_running()
+        # Not in the user data, which is shown to all who may describe the instances.
+        addresses = ",".join(instance["PrivateIpAddress"] for instance in instances)
+        self._upload(plan.storage.roster_key, f"{addresses} {secrets.token_hex(32)}\n".encode())
+        return instances
+
+    def _upload(self, key: str, body: bytes) -> None:
+        self._sent.append(key)
+        bucket = self._plan.storage.bucket
+        once_visible(lambda: self._aws.s3.put_object(Bucket=bucket, Key=key, Body=body), "NoSuchBucket")
 
     def _create_group(self) -> None:
         ec2, plan = self._aws.ec2, self._plan
@@ -79,20 +83,20 @@ class Launch:
             "InvalidGroup.NotFound",
         )
 
-    def _start(self, count: int, head: str | None) -> list[dict[str, Any]]:
+    def _start(self) -> None:
         plan = self._plan
         disk = {"VolumeSize": plan.disk_gb, "VolumeType": "gp3", "DeleteOnTermination": True}
         request = {
             "ImageId": plan.image["ImageId"],
             "InstanceType": plan.job.instance_type,
-            "MinCount": count,
-            "MaxCount": count,
+            "MinCount": plan.job.nodes,
+            "MaxCount": plan.job.nodes,
             # With one token for all attempts, a request whose answer was lost starts nothing twice.
-            "ClientToken": f"{plan.storage.launch}-{'head' if head is None else 'others'}",
+            "ClientToken": plan.storage.launch,
             "SubnetId": plan.subnet["SubnetId"],
             "SecurityGroupIds": self._groups,
             "IamInstanceProfile": {"Name": plan.role},
-            "UserData": plan.user_data(head),
+            "UserData": plan.user_data,
             "BlockDeviceMappings": [{"DeviceName": plan.image["RootDeviceName"], "Ebs": disk}],
             "MetadataOptions": {"HttpTokens": "required"},
             "InstanceInitiatedShutdownBehavior": "terminate",
@@ -109,7 +113,6 @@ class Launch:
             "has no associated IAM Roles",
         )
         self._instances += [instance["InstanceId"] for instance in instances]
-        return instances
 
     def _wait_until_running(self) -> list[dict[str, Any]]:
         def describe() -> list[dict[str, Any]]:
@@ -139,8 +142,8 @@ class Launch:
 
     def _remove_code(self) -> None:
         s3, storage = self._aws.s3, self._plan.storage
-        if self._sent_code:
-            s3.delete_object(Bucket=storage.bucket, Key=storage.code_key)
+        for key in self._sent:
+            s3.delete_object(Bucket=storage.bucket, Key=key)
         if self._made_bucket:
             unless_missing(lambda: s3.delete_bucket(Bucket=storage.bucket), "BucketNotEmpty")
 

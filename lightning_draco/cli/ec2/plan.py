@@ -15,8 +15,7 @@ from lightning_draco.cli.ec2.storage import Storage, bucket_exists
 from lightning_draco.errors import DracoError
 
 IMAGE_PARAMETER = "/aws/service/deeplearning/ami/{architecture}/base-oss-nvidia-driver-gpu-ubuntu-24.04/latest/ami-id"
-# Stands in for the head's address until there is one. None is longer, so the size check holds.
-_LONGEST_ADDRESS = "255.255.255.255"
+_MAX_SPREAD_PER_ZONE = 7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +32,8 @@ class Plan:
     image: dict[str, Any]
     subnet: dict[str, Any]
     processes: int
+    user_data: str
+    offers_efa: bool
 
     @property
     def group_name(self) -> str:
@@ -52,17 +53,16 @@ class Plan:
         ]
         return max([self.job.disk_gb, *(disk.get("Ebs", {}).get("VolumeSize", 0) for disk in root)])
 
-    def user_data(self, head: str | None) -> str:
-        """Return the start-up script of the head (``None``), or of the instances that join it at an address."""
-        return startup_script(self.job, self.storage, region=self.region, processes=self.processes, head=head)
-
     def describe(self) -> str:
         """Return a table of what will be made."""
         rows = {
             "instances": f"{self.job.nodes} x {self.job.instance_type}, {self.processes} rank(s) and "
             f"{self.disk_gb} GiB of disk each",
+            "tolerates": f"at most {(self.job.nodes - 1) // 2} faulty or lost instance(s)",
             "image": f"{self.image['ImageId']} ({self.image.get('Name', 'unnamed')})",
             "subnet": f"{self.subnet['SubnetId']} in {self.subnet['AvailabilityZone']}",
+            "network": "TCP; no EFA is attached" + (", though this type offers one" if self.offers_efa else ""),
+            "placement group": self.job.placement_group or "none, so instances may share a physical machine",
             "security group": f"{self.group_name}, which admits only its own members",
             "role and profile": self.role,
             "bucket": f"{self.storage.bucket} ({'new' if self.new_bucket else 'exists'})",
@@ -90,7 +90,11 @@ def make_plan(aws: Aws, job: Job) -> Plan:
     gpus = sum(gpu["Count"] for gpu in machines[0].get("GpuInfo", {}).get("Gpus", []))
     launch = f"{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{secrets.token_hex(4)}"
     storage = Storage(job.bucket or f"draco-{account}-{aws.region}", job.name, launch)
-    plan = Plan(
+    processes = job.processes or gpus or 1
+    subnet = _subnet(aws, job)
+    if job.placement_group is not None:
+        _check_placement(aws, job.placement_group, job.nodes, subnet["AvailabilityZone"])
+    return Plan(
         job=job,
         region=aws.region,
         storage=storage,
@@ -99,11 +103,36 @@ def make_plan(aws: Aws, job: Job) -> Plan:
         role=role,
         policy=access_policy(partition, storage, job.read_buckets),
         image=_image(aws, job, machines[0]["ProcessorInfo"]["SupportedArchitectures"]),
-        subnet=_subnet(aws, job),
-        processes=job.processes or gpus or 1,
+        subnet=subnet,
+        processes=processes,
+        user_data=startup_script(job, storage, region=aws.region, processes=processes),
+        offers_efa=machines[0].get("NetworkInfo", {}).get("EfaSupported", False),
     )
-    plan.user_data(_LONGEST_ADDRESS)
-    return plan
+
+
+def _check_placement(aws: Aws, name: str, nodes: int, zone: str) -> None:
+    # This operation has no pages. Its filter takes patterns, so the names are compared again.
+    found = aws.ec2.describe_placement_groups(Filters=[{"Name": "group-name", "Values": [name]}])["PlacementGroups"]
+    groups = [group for group in found if group["GroupName"] == name and group["State"] in ("pending", "available")]
+    if not groups:
+        raise DracoError(
+            f"There is no placement group {name!r} in {aws.region}. Make one with `aws ec2 create-placement-group`, "
+            "or leave out --placement-group."
+        )
+    # Only on an Outpost can a group be spread over hosts, and there it has no limit.
+    if groups[0]["Strategy"] != "spread" or groups[0].get("SpreadLevel") == "host":
+        return
+    filters = {
+        "placement-group-name": [name],
+        "availability-zone": [zone],
+        "instance-state-name": ["pending", "running"],
+    }
+    present = sum(len(each["Instances"]) for each in listed(aws.ec2, "describe_instances", "Reservations", filters))
+    if present + nodes > _MAX_SPREAD_PER_ZONE:
+        raise DracoError(
+            f"A spread placement group holds {_MAX_SPREAD_PER_ZONE} instances in a zone. {name!r} has {present} in "
+            f"{zone}, so {nodes} more don't fit. Use fewer and larger instances, or another group."
+        )
 
 
 def _image(aws: Aws, job: Job, architectures: list[str]) -> dict[str, Any]:

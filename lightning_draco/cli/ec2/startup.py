@@ -2,17 +2,18 @@
 
 import shlex
 
+from lightning_draco.cli.ec2.aws import CREDENTIAL_PATIENCE
 from lightning_draco.cli.ec2.job import Job
 from lightning_draco.cli.ec2.storage import Storage
 
 MAX_USER_DATA_BYTES = 16 * 1024
-RENDEZVOUS_PORT = 29400
 
 _PRELUDE = """\
 set -euo pipefail
 export HOME=${HOME:-/root}
 home=${DRACO_HOME:-/opt/draco}
-mkdir -p "$home"
+export STATE_FOLDER=$home/state
+mkdir -p "$STATE_FOLDER"
 cd "$home"
 exec > >(tee -a node.log) 2>&1
 
@@ -23,11 +24,42 @@ with fsspec.open(sys.argv[1], "rb") as source, fsspec.open(sys.argv[2], "wb") as
     shutil.copyfileobj(source, target)' "$@"
 }
 save_log() { copy "$home/node.log" "$logs/$(hostname).log"; }
+# The instances learn of each other's start and end from empty files, which this copies both ways.
+share_state() {
+    "$python" -c '
+import os, pathlib, re, sys, fsspec
+s3, remote = fsspec.core.url_to_fs(sys.argv[1])
+ours, theirs = set(os.listdir(sys.argv[2])), set(map(os.path.basename, s3.find(remote)))
+for name in ours - theirs:
+    s3.pipe_file(f"{remote}/{name}", b"")
+for name in filter(re.compile("[a-z]+-[0-9]+").fullmatch, theirs - ours):
+    pathlib.Path(sys.argv[2], name).touch()' "$logs/state" "$STATE_FOLDER"
+}
+await() {
+    local deadline=$((SECONDS + join_timeout))
+    until "${@:2}"; do
+        ((SECONDS < deadline)) || { echo "draco-ec2: gave up after $join_timeout s of waiting for $1"; exit 1; }
+        sleep 5
+    done
+}
+all_ready() {
+    local place
+    share_state || return
+    if compgen -G "$STATE_FOLDER/failed-*" >/dev/null; then
+        echo "draco-ec2: another instance has failed; see its log"
+        exit 1
+    fi
+    for place in "${!addresses[@]}"; do [[ -e $STATE_FOLDER/ready-$place ]] || return; done
+}
 retry() { "$@" || { sleep 10; "$@"; } || { sleep 60; "$@"; }; }
 finish() {
     echo "draco-ec2: ended with status $?"
     set +e
     [[ -z ${saver:-} ]] || { kill "$saver"; wait "$saver"; }
+    if [[ ${NODE_RANK:-} ]]; then
+        [[ -e $STATE_FOLDER/started-$NODE_RANK ]] || touch "$STATE_FOLDER/failed-$NODE_RANK"
+        share_state
+    fi
     save_log
     [[ $keep_running ]] || shutdown -h now
 }
@@ -44,6 +76,21 @@ if [[ ! $python ]]; then
     # s3fs comes first, so that the log of a failed installation reaches S3.
     retry "$python" -m pip install --quiet s3fs
 fi
+
+# Host names need not resolve in a VPC, so the nodes meet by the address of their first interface.
+read -r _ interface _ address _ < <(ip -o -4 address show scope global)
+export GLOO_SOCKET_IFNAME=$interface
+# `draco-ec2 up` writes the roster once all instances are running.
+(umask 077 && touch roster)
+await "$roster" copy "$roster" roster 2>roster.log
+read -r hosts DRACO_SECRET <roster
+export DRACO_SECRET
+IFS=, read -ra addresses <<<"$hosts"
+for place in "${!addresses[@]}"; do
+    [[ ${addresses[place]} != "${address%/*}" ]] || export NODE_RANK=$place
+done
+[[ ${NODE_RANK:-} ]] || { echo "draco-ec2: $address is not one of the cluster's addresses, $hosts"; exit 1; }
+
 retry copy "$code" code.tar.gz
 tar -xzf code.tar.gz --no-same-owner
 [[ ! ${install:-} ]] || retry "$python" -m pip install --progress-bar off -r requirements.txt
@@ -54,31 +101,28 @@ tar -xzf code.tar.gz --no-same-owner
         sleep 30 &
         wait $!
         save_log || true
+        share_state || true
     done
 ) &
 saver=$!
 
-# Host names need not resolve in a VPC, so the nodes meet by the address of their first interface.
-read -r _ interface _ address _ < <(ip -o -4 address show scope global)
-address=${address%/*}
-export GLOO_SOCKET_IFNAME=$interface
-# Restarted workers would otherwise read their dead predecessors' addresses from the rendezvous store.
-export TORCH_DISABLE_SHARE_RDZV_TCP_STORE=1
-export PYTHONPATH=$home/packages${PYTHONPATH:+:$PYTHONPATH} PYTHONUNBUFFERED=1
+touch "$STATE_FOLDER/ready-$NODE_RANK"
+await "the other instances to install their packages (--join-timeout)" all_ready
+
+export PYTHONPATH=$home/packages${PYTHONPATH:+:$PYTHONPATH}
 ulimit -n "$(ulimit -Hn)" || true
 cd source
 """
 
 
-def startup_script(job: Job, storage: Storage, *, region: str, processes: int, head: str | None) -> str:
-    """Return an instance's user data.
+def startup_script(job: Job, storage: Storage, *, region: str, processes: int) -> str:
+    """Return the instances' user data.
 
     Args:
         job: What to run.
         storage: Where the code, the logs and the output are.
         region: The region of the cluster.
         processes: The number of ranks on each instance.
-        head: The address of the instance that hosts the rendezvous, or ``None`` for that instance itself.
 
     Raises:
         ValueError: If EC2 would refuse the script for its size.
@@ -87,29 +131,25 @@ def startup_script(job: Job, storage: Storage, *, region: str, processes: int, h
         "code": storage.code_url,
         "logs": storage.logs_url,
         "python": job.python or "",
-        "head": head or "",
+        "roster": storage.roster_url,
+        "join_timeout": job.join_timeout,
         "keep_running": "1" if job.keep_running else "",
         "export AWS_DEFAULT_REGION": region,
         "export DRACO_OUTPUT": storage.output_url,
+        "export MAX_RESTARTS": job.max_restarts,
+        "export FINISH_TIMEOUT": job.finish_timeout,
+        "export TORCHELASTIC_RUN_ID": job.name,
+        **{f"export {name}": value for name, value in CREDENTIAL_PATIENCE.items()},
     }
-    options = [
-        f"--nnodes={job.nodes}",
-        f"--nproc-per-node={processes}",
-        f"--max-restarts={job.max_restarts}",
-        "--rdzv-backend=c10d",
-        f"--rdzv-id={job.name}",
-        # `read_timeout` is how long a node waits for the head, which may still be installing.
-        f"--rdzv-conf=is_host={int(head is None)},join_timeout={job.join_timeout},read_timeout={job.join_timeout}",
-    ]
-    # torchrun reads each argument as a `string.Template`, in which "$$" stands for "$".
-    command = [word.replace("$", "$$") for word in (f"./{job.script_in_source}", *job.arguments)]
+    command = shlex.join([f"./{job.script_in_source}", *job.arguments])
+    # As under torchrun, a rank that has an instance to itself uses all its cores.
+    threads = "env -u OMP_NUM_THREADS " if processes == 1 else ""
     script = (
         "#!/bin/bash\n"
-        + "".join(f"{name}={shlex.quote(value)}\n" for name, value in settings.items())
+        + "".join(f"{name}={shlex.quote(str(value))}\n" for name, value in settings.items())
         + _PRELUDE
-        + f'"$python" -m torch.distributed.run {shlex.join(options)} \\\n'
-        + f'    --local-addr="$address" --rdzv-endpoint="${{head:-$address}}:{RENDEZVOUS_PORT}" \\\n'
-        + f"    -- {shlex.join(command)}\n"
+        + f'bash "$home/packages/lightning_draco/cli/ec2/host.sh" "$hosts" {processes} \\\n'
+        + f'    {threads}"$python" {command}\n'
     )
     size = len(script.encode())
     if size > MAX_USER_DATA_BYTES:

@@ -26,6 +26,16 @@ class Storage:
         return f"s3://{self.bucket}/{self.code_key}"
 
     @property
+    def roster_key(self) -> str:
+        """The key of the instances' addresses and the job's secret. Like the code, the instances can only read it."""
+        return f"{self.cluster}/code/{self.launch}.roster"
+
+    @property
+    def roster_url(self) -> str:
+        """The URL of the roster."""
+        return f"s3://{self.bucket}/{self.roster_key}"
+
+    @property
     def logs_url(self) -> str:
         """The folder with one log for each host."""
         return f"s3://{self.bucket}/{self.cluster}/logs/{self.launch}"

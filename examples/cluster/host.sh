@@ -1,0 +1,1 @@
+../../lightning_draco/cli/ec2/host.sh
