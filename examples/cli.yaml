@@ -25,6 +25,7 @@ trainer:
       strict_resume: true # false only warns of a checkpoint that contradicts its receipts
       start_method: popen # or spawn, fork
       timeout: "0:30:00" # hours, minutes and seconds
+      heartbeat_timeout: "0:00:30"
       process_group_backend: null
       cluster_environment: null
       # The rest are DDPStrategy's keywords, so that its config can stay. These are honoured:

@@ -8,16 +8,23 @@ from typing import TYPE_CHECKING, cast
 
 import torch.distributed as dist
 
-from lightning_draco.compat import decisions, loops
+from lightning_draco.compat import decisions, loops, progress
 from lightning_draco.compat.patches import Patches
 from lightning_draco.compat.signals import SignalHandlers, can_requeue
-from lightning_draco.connection import Connection, connect
+from lightning_draco.connection import meeting
+from lightning_draco.connection.arrival import job_file
+from lightning_draco.connection.connection import Connection
 from lightning_draco.data.private import PrivateGenerators
 from lightning_draco.data.seeding import Seeder
 from lightning_draco.data.sharding import Sharding
+from lightning_draco.membership.attendant import Attendant
+from lightning_draco.membership.belongings import Belongings
+from lightning_draco.membership.lead import Lead
+from lightning_draco.membership.muster import Muster
 from lightning_draco.protocol.agreement import Agreement
 from lightning_draco.protocol.faults import FaultLog
-from lightning_draco.protocol.handshake import Card
+from lightning_draco.protocol.handshake import Card, as_text
+from lightning_draco.protocol.journal import Journaled
 from lightning_draco.protocol.keys import Keys
 from lightning_draco.protocol.lanes import Lane
 from lightning_draco.protocol.layout import Group, Layout
@@ -37,6 +44,7 @@ from lightning_draco.settings import Settings
 from lightning_draco.state.auditor import Auditor
 from lightning_draco.state.capture import TrainingState
 from lightning_draco.state.checkpoints import Checkpoints
+from lightning_draco.state.handover import Handover
 from lightning_draco.state.healing import Healer
 from lightning_draco.state.ownership import Ownership
 from lightning_draco.state.sharing import Sharing
@@ -53,7 +61,6 @@ from lightning_draco.timing import Phases
 from lightning_draco.topologies import build_topology
 from lightning_draco.transport.transport import Transport
 from lightning_draco.views.notices import Notices
-from lightning_draco.views.syncing import Syncing
 from lightning_draco.views.view import View
 
 if TYPE_CHECKING:
@@ -67,6 +74,7 @@ class Runtime:
     Attributes:
         fault_domain: Whether ``max_adversaries`` counts each "host" or each "rank".
         patches: All that the run has changed in the Trainer and the process, until its teardown.
+        attendant: Sees to lost ranks, in a job that survives them.
     """
 
     settings: Settings
@@ -85,7 +93,6 @@ class Runtime:
     reducer: Reducer
     values: Values
     view: View
-    syncing: Syncing
     auditor: Auditor
     checkpoints: Checkpoints
     seeder: Seeder
@@ -95,6 +102,7 @@ class Runtime:
     streams: Streams
     inputs: Inputs
     training: Training
+    attendant: Attendant | None
 
 
 def build_runtime(trainer: "Trainer", settings: Settings, notices: Notices, node: int, timeout: timedelta) -> Runtime:
@@ -111,14 +119,20 @@ def _build(
     trainer: "Trainer", settings: Settings, notices: Notices, node: int, timeout: timedelta, patches: Patches
 ) -> Runtime:
     device, phases = trainer.strategy.root_device, Phases()
-    facts = environment.gather_facts(trainer, settings, device)
-    connection, cards = connect(Card(node, socket.gethostname(), facts, environment.identify(device)), timeout)
-    transport = connection.transport
+    facts, file = environment.gather_facts(trainer, settings, device), None
+    if settings.survives_losses:
+        file = job_file(trainer)
+        facts["the fingerprint of `DRACO_SECRET`"] = file.fingerprint
+    connection, cards = meeting.connect(Card(node, socket.gethostname(), facts, environment.identify(device)), timeout)
+    transport, arrival = connection.transport, meeting.arrival_of_process()
     roster = Roster(transport.rank, [card.host for card in cards], [card.device for card in cards])
     layout, fault_domain = choose_layout(settings, [card.node for card in cards], roster.hosts, warn=roster.rank == 0)
-    shard = layout.shard_of(roster.rank)
+    if arrival is not None and file is not None and connection.attendance is None:
+        meeting.take_empty_place(connection, arrival, layout, file)
+    attendance, entrance = connection.start_run(layout, file), connection.entrance
+    shard, roster = layout.shard_of(roster.rank), roster if entrance is None else entrance.roster
 
-    signals = Signals(Signal.TERMINATE | (Signal.REQUEUE if can_requeue(trainer) else 0))
+    signals = Signals(Signal.TERMINATE | Signal.REQUEUE * can_requeue(trainer) | Signal.MUSTER * (entrance is not None))
     make_lane = partial(_make_lane, connection, layout, timeout)
     topology = build_topology(
         settings,
@@ -130,16 +144,24 @@ def _build(
         phases=phases,
         device=device,
         timeout=timeout,
+        attendance=attendance,
     )
     presence, reducer, agreement, circle = topology.presence, topology.reducer, topology.agreement, topology.circle
     keys = Keys(connection.runs, lambda: (trainer.current_epoch, trainer.global_step))
-    values = Values(topology.collectives, keys, presence, layout, roster.rank)
-    reporter = Reporter(roster, layout, trusts_rank_zero=settings.server_reason is not None)
+    collectives = topology.collectives
+    if entrance is not None:
+        collectives = Journaled(collectives, connection.journal, attendance, lambda: None)
+        patches.set(collectives, "hook", partial(progress.running_hook, trainer))
+    values = Values(collectives, keys, presence, layout, roster.rank)
+    has_server = settings.server_reason is not None
+    reporter = Reporter(roster, layout, trusts_rank_zero=has_server, lead=lambda: attendance.lead)
     topology.faults.add_listener(reporter.record)
     subsets = partial(Subsets, agreement, transport, presence, keys)
     own_values = OwnValues(topology.faults, presence, layout, roster.rank)
-    synced = Synced(values, subsets(layout), subsets(layout.first_lane()), own_values, layout, roster.rank)
-    view = View(settings, layout, roster.rank, synced, notices, device)
+    synced = Synced(
+        values, subsets(layout), subsets(layout.lane_alone(attendance.lead)), own_values, layout, roster.rank
+    )
+    view = View(settings, attendance, synced, notices, device)
 
     seeder = Seeder(0, device)
     seeds = Seeds(settings.seed, seeder, values, patches)
@@ -152,7 +174,7 @@ def _build(
     ownership = Ownership(has_replicas=settings.code == "repetition")
     healer = Healer(settings, agreement, topology.faults, circle, ownership)
     auditor = Auditor(trainer, settings, state, values, healer, agreement, topology.faults, presence, keys, circle)
-    sharing = Sharing(agreement, presence, keys, circle, ownership, has_server=settings.server_reason is not None)
+    sharing = Sharing(agreement, presence, keys, circle, ownership, has_server=has_server)
     checkpoints = Checkpoints(trainer, settings, values, auditor, sharing, presence, roster, topology.witnesses)
 
     streams, inputs = Streams(trainer, seeder, sharding, shard), Inputs(state, seeder, generators, shard)
@@ -169,11 +191,37 @@ def _build(
     loops.install(trainer, Loop(trainer, seeder, sharding, streams, training, auditor, handlers), patches)
     is_unvoted = settings.defends and settings.code != "repetition"
     decisions.install(trainer, synced, patches, unvoted_code=settings.code if is_unvoted else None)
-    decisions.write_predictions_once(trainer, view.writing, patches, is_writer=layout.lane_of(roster.rank) == 0)
+    is_writer = layout.lane_of(roster.rank) == layout.lane_of(attendance.lead)
+    decisions.write_predictions_once(trainer, view.writing, patches, is_writer=is_writer)
     decisions.stop_before_saving(trainer, presence.stop, patches)
     decisions.vote_on_resuming(trainer, checkpoints.choose, patches)
     decisions.heal_before_saving(trainer, checkpoints.healed, patches)
     view.show(trainer, patches)
+
+    attendant = None
+    if entrance is not None:
+        identities = arrival.directory.opening["loggers"] if arrival is not None and attendance.is_new else None
+        attendant = Attendant(
+            trainer=trainer,
+            connection=connection,
+            entrance=entrance,
+            presence=presence,
+            lane=topology.lane if isinstance(topology.lane, TorchLane) else None,
+            values=values,
+            faults=topology.faults,
+            muster=Muster(entrance, transport, attendance, values, keys, signals, reporter),
+            lead=Lead(trainer, attendance, roster, checkpoints, identities),
+            handover=Handover(agreement, transport, presence, circle),
+            belongings=Belongings(
+                trainer, state, sharding, generators, training, auditor, ownership, synced, keys, connection.journal
+            ),
+            handlers=handlers,
+            heartbeat=settings.heartbeat_timeout,
+            facts=as_text(facts),
+            counts_hosts=fault_domain == "host",
+        )
+        attendant.install(patches)
+        decisions.link_as_lead(trainer, checkpoints.do_as_lead, patches)
     patches.on_undo(keys.stand_still)
     patches.on_undo(training.release)
     patches.on_undo(reducer.release)
@@ -196,7 +244,6 @@ def _build(
         reducer=reducer,
         values=values,
         view=view,
-        syncing=view.syncing,
         auditor=auditor,
         checkpoints=checkpoints,
         seeder=seeder,
@@ -206,12 +253,15 @@ def _build(
         streams=streams,
         inputs=inputs,
         training=training,
+        attendant=attendant,
     )
 
 
 def _make_lane(connection: Connection, layout: Layout, timeout: timedelta, presence: Presence) -> TorchLane | None:
-    groups, index = connection.lane_groups(layout.lanes, timeout), layout.lane_of(connection.transport.rank)
-    if index is None:
+    index = layout.lane_of(connection.transport.rank)
+    if not presence.attendance.is_broken:
+        connection.own_lane = connection.lane_groups(layout.lanes, timeout)[index or 0]
+    if index is None or connection.own_lane is None:
         return None
     adds_in_order = dist.get_backend() != "gloo" or any(list(lane) != sorted(lane) for lane in layout.lanes)
-    return TorchLane(layout.lanes[index], groups[index], adds_in_order, connection.transport, presence)
+    return TorchLane(layout.lanes[index], connection.own_lane, adds_in_order, connection.transport, presence)

@@ -14,6 +14,8 @@ from lightning_draco.coding.aggregators import AGGREGATORS, make_aggregator
 # The largest `s` at which the cyclic decoder was measured to stay within 1e-5 under attack.
 _ACCURATE_CYCLIC_ADVERSARIES = 7
 
+HEARTBEAT_TIMEOUT = timedelta(seconds=30)
+
 
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     """Raise unless ``value`` is one of ``choices``, and suggest the nearest."""
@@ -61,10 +63,12 @@ class Settings:
     view: str = "processes"
     broadcast_buffers: bool = True
     broadcast_initial_buffers: bool = True
+    heartbeat_timeout: timedelta = HEARTBEAT_TIMEOUT
 
     def __post_init__(self) -> None:
         check_integer("max_adversaries", self.max_adversaries, 0)
         check_integer("audit_every_n_steps", self.audit_every_n_steps, 1)
+        check_duration("heartbeat_timeout", self.heartbeat_timeout)
         if not isinstance(self.strict_resume, bool):
             raise TypeError(f"`strict_resume` must be `True` or `False`, but is {self.strict_resume!r}.")
         if self.seed is not None:
@@ -135,6 +139,11 @@ class Settings:
     def defends(self) -> bool:
         """Whether any wrong gradient is withstood."""
         return self.max_adversaries > 0 and not (self.code == "none" and self.aggregator == "mean")
+
+    @property
+    def survives_losses(self) -> bool:
+        """Whether the job goes on without a lane."""
+        return self.max_adversaries > 0 and self.server_reason is None
 
     @property
     def needs_equal_bits(self) -> bool:

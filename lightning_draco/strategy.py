@@ -12,14 +12,16 @@ from torch import Tensor
 from torch.optim import Optimizer
 from typing_extensions import override
 
-from lightning_draco.compat import internals, launch_checks, launcher
+from lightning_draco.compat import internals, launch_checks, launcher, loggers
 from lightning_draco.compat.keywords import read_keywords, takes_ddp_keywords
 from lightning_draco.compat.namespaces import register
 from lightning_draco.compat.wrapper import ModelWrapper
-from lightning_draco.connection import has_met
+from lightning_draco.connection import meeting
+from lightning_draco.connection.arrival import job_file, look_for_job
 from lightning_draco.errors import DracoError
+from lightning_draco.protocol.attendance import Attendance
 from lightning_draco.runtime import Runtime, build_runtime
-from lightning_draco.settings import Settings, check_choice, check_duration
+from lightning_draco.settings import HEARTBEAT_TIMEOUT, Settings, check_choice, check_duration
 from lightning_draco.state import formats, receipts
 from lightning_draco.state.checkpoints import save_unvoted
 from lightning_draco.state.files import CheckpointFile
@@ -58,7 +60,8 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
         audit_every_n_steps: How often all ranks compare all their training state, and heal what differs.
         strict_resume: Whether to refuse a checkpoint that contradicts its receipts. By default that is a warning.
         start_method: As for ``DDPStrategy``.
-        timeout: How long a rank waits for a silent peer before it ends the job. ``None`` is the default.
+        timeout: How long a rank that is alive but late is waited for. ``None`` is the default.
+        heartbeat_timeout: After how long a rank that is frozen or cut off counts as lost.
         process_group_backend: As for ``DDPStrategy``. Only the sum inside a lane uses it.
         cluster_environment: As for ``DDPStrategy``.
         ddp_keywords: Any other keyword of ``DDPStrategy``. Those that only tune DDP's reducer change nothing, and those
@@ -85,6 +88,7 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
         strict_resume: bool = False,
         start_method: Literal["popen", "spawn", "fork", "forkserver"] = "popen",
         timeout: timedelta | None = _TIMEOUT,
+        heartbeat_timeout: timedelta = HEARTBEAT_TIMEOUT,
         process_group_backend: str | None = None,
         cluster_environment: Any = None,
         **ddp_keywords: Any,
@@ -95,6 +99,7 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
             view=view,
             audit_every_n_steps=audit_every_n_steps,
             strict_resume=strict_resume,
+            heartbeat_timeout=heartbeat_timeout,
             broadcast_buffers=ddp.syncs_buffers,
             broadcast_initial_buffers=ddp.syncs_initial_buffers,
         )
@@ -112,7 +117,19 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
         seed = None if self._current_runtime is None else self._runtime.seeds.of_samplers
         return {"num_replicas": self.num_shards, "rank": self.shard_index} | ({} if seed is None else {"seed": seed})
 
+    @property
+    @override
+    def is_global_zero(self) -> bool:
+        attendance = self._attendance
+        return attendance.is_lead if attendance is not None and attendance.is_broken else self.process_rank == 0
+
     # Setting up
+
+    @override
+    def set_world_ranks(self) -> None:
+        super().set_world_ranks()
+        if (attendance := self._attendance) is not None and attendance.is_broken:
+            loggers.count_as(attendance.rank, is_lead=attendance.is_lead)
 
     @override
     def _configure_launcher(self) -> None:
@@ -126,6 +143,8 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
     @override
     def setup_environment(self) -> None:
         had_group = torch.distributed.is_initialized()
+        if self._settings.survives_losses and not (had_group or meeting.has_ever_met()):
+            self._join_if_running()
         try:
             with self._counting_processes():
                 super().setup_environment()
@@ -136,7 +155,7 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
                 " `MASTER_ADDR` at `MASTER_PORT`, and that `GLOO_SOCKET_IFNAME` names the network between them."
                 f" The cause: {error}"
             ) from error
-        if had_group and not has_met():
+        if had_group and not meeting.has_met():
             self._notices.note_own_group()
         self._current_runtime = self._restored_seed = None
         self._current_runtime = build_runtime(
@@ -144,6 +163,12 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
         )
         self._note_meeting(self._runtime.layout, self._runtime.roster.rank)
         self._runtime.seeds.settle_random_state()
+
+    def _join_if_running(self) -> None:
+        self.set_world_ranks()
+        file, rank = job_file(self._trainer), self.process_rank
+        if arrival := look_for_job(file, self._settings, rank, self.num_nodes, self.num_processes):
+            meeting.arrive(arrival, rank, self._get_process_group_backend())
 
     @override
     def setup(self, trainer: "Trainer") -> None:
@@ -163,6 +188,8 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
             guards.check_training(trainer, self._settings)
         self.setup_precision_plugin()
         self._runtime.auditor.start()
+        if self._runtime.attendant is not None:
+            self._runtime.attendant.start_run()
 
     @override
     def process_dataloader(self, dataloader: object) -> object:
@@ -265,27 +292,27 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
     @override
     def barrier(self, *args: Any, **kwargs: Any) -> None:
         if self._is_connected:
-            self._runtime.syncing.barrier()
+            self._runtime.view.syncing.barrier()
 
     @override
     def broadcast(self, obj: T, src: int = 0) -> T:
-        return cast(T, self._runtime.syncing.broadcast(obj, src)) if self._is_connected else obj
+        return cast(T, self._runtime.view.syncing.broadcast(obj, src)) if self._is_connected else obj
 
     @override
     def reduce(self, tensor: Tensor, group: Any = None, reduce_op: Any = "mean") -> Tensor:
         """Reduce ``tensor`` in place over the shards, each counted once."""
         if isinstance(tensor, Tensor) and self._is_connected:
-            self._runtime.syncing.reduce(tensor, group, reduce_op)
+            self._runtime.view.syncing.reduce(tensor, group, reduce_op)
         return tensor
 
     @override
     def all_gather(self, tensor: Tensor, group: Any = None, sync_grads: bool = False) -> Tensor:
         """Stack the shards' tensors: the first dimension has ``num_shards`` entries."""
-        return self._runtime.syncing.all_gather(tensor, group, sync_grads) if self._is_connected else tensor
+        return self._runtime.view.syncing.all_gather(tensor, group, sync_grads) if self._is_connected else tensor
 
     @override
     def reduce_boolean_decision(self, decision: bool, all: bool = True) -> bool:
-        return self._runtime.syncing.decide(bool(decision), all) if self._is_connected else bool(decision)
+        return self._runtime.view.syncing.decide(bool(decision), all) if self._is_connected else bool(decision)
 
     # Checkpoints
 
@@ -310,8 +337,11 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
 
     @override
     def remove_checkpoint(self, filepath: Any) -> None:
-        super().remove_checkpoint(filepath)
-        if self.local_rank == 0:
+        if self._is_connected:
+            remove = partial(self.checkpoint_io.remove_checkpoint, filepath)
+            self._runtime.checkpoints.remove(str(filepath), remove, has_receipts=self.local_rank == 0)
+        elif self.is_global_zero:
+            super().remove_checkpoint(filepath)
             receipts.remove_receipts(str(filepath))
 
     # Ending
@@ -348,6 +378,10 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
         if self._current_runtime is None:
             raise DracoError("The ranks aren't connected. Call this from inside `Trainer.fit` or the like.")
         return self._current_runtime
+
+    @property
+    def _attendance(self) -> Attendance | None:
+        return meeting.present_attendance()
 
     @property
     def _is_connected(self) -> bool:

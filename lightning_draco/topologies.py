@@ -7,6 +7,7 @@ from datetime import timedelta
 import torch
 
 from lightning_draco.protocol.agreement import Agreement
+from lightning_draco.protocol.attendance import Attendance
 from lightning_draco.protocol.collectives import Collectives
 from lightning_draco.protocol.faults import FaultLog
 from lightning_draco.protocol.lanes import Lane, LaneVote, SoloLane
@@ -57,6 +58,7 @@ def build_topology(
     phases: Phases,
     device: torch.device,
     timeout: timedelta,
+    attendance: Attendance,
 ) -> Topology:
     """Build the topology that the settings ask for. All ranks call ``make_lane`` together, or none."""
     is_peer, group, everyone = settings.server_reason is None, layout.group_of(roster.rank), range(layout.world_size)
@@ -64,7 +66,7 @@ def build_topology(
         neighbours: Sequence[int] = (*group.members, *layout.lane_mates(roster.rank))
     else:
         neighbours = everyone if roster.rank == SERVER else (SERVER,)
-    presence, faults = Presence(transport, roster, neighbours, timeout), FaultLog(layout)
+    presence, faults = Presence(transport, roster, neighbours, timeout, attendance), FaultLog(layout)
     agreement = Agreement(transport, presence, faults, signals, roster, phases)
     if is_peer:
         lane = make_lane(presence) if layout.num_shards > 1 else SoloLane()

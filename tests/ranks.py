@@ -14,6 +14,7 @@ import time
 import traceback
 import warnings
 from dataclasses import dataclass
+from multiprocessing.connection import wait
 from pathlib import Path
 
 import numpy as np
@@ -40,11 +41,12 @@ def free_port():
         return listener.getsockname()[1]
 
 
-def launch(function, world_size, *, nodes=1, timeout=150, ignore=()):
+def launch(function, world_size, *, nodes=1, timeout=150, ignore=(), restarts=0):
     """Call ``function(rank)`` in ``world_size`` forked processes, and return each one's `Outcome`.
 
     The processes start unseeded, in one temporary folder, and may run any number of Trainers one after another.
-    A rank that is still running at the timeout fails the test, unless it is in ``ignore``.
+    A rank that is still running at the timeout fails the test, unless it is in ``ignore``. Up to ``restarts`` times,
+    a rank that was killed is started again. A lost rank that is to stay away calls `stay_away` first.
     """
     context, port = multiprocessing.get_context("fork"), free_port()
     with tempfile.TemporaryDirectory() as folder:
@@ -54,10 +56,18 @@ def launch(function, world_size, *, nodes=1, timeout=150, ignore=()):
             for process in processes:
                 process.start()
             deadline = time.monotonic() + timeout
-            awaited = {rank: process for rank, process in enumerate(processes) if rank not in ignore}
-            for process in awaited.values():
-                process.join(max(deadline - time.monotonic(), 0))
-            hung = [rank for rank, process in awaited.items() if process.is_alive()]
+            while True:
+                for rank, process in enumerate(processes):
+                    if restarts and process.exitcode == -signal.SIGKILL and not Path(folder, f"{rank}.away").exists():
+                        processes[rank], restarts = (
+                            context.Process(target=_rank_main, args=(rank, *arguments)),
+                            restarts - 1,
+                        )
+                        processes[rank].start()
+                hung = [rank for rank, process in enumerate(processes) if rank not in ignore and process.is_alive()]
+                if not hung or time.monotonic() > deadline:
+                    break
+                wait([process.sentinel for process in processes if process.is_alive()], 0.2)
         finally:
             for process in processes:
                 if process.is_alive():
@@ -66,6 +76,11 @@ def launch(function, world_size, *, nodes=1, timeout=150, ignore=()):
         outcomes = [_read(Path(folder), rank) for rank in range(world_size)]
     assert not hung, f"ranks {hung} hung\n" + _report(outcomes)
     return outcomes
+
+
+def stay_away(rank):
+    """In a rank: keep `launch` from starting it again."""
+    Path(f"{rank}.away").touch()
 
 
 def run(function, world_size, **options):
@@ -98,7 +113,7 @@ def _read(folder, rank):
 
 
 def _rank_main(rank, function, world_size, nodes, port, folder):
-    log = (folder / f"{rank}.log").open("w", buffering=1)
+    log = (folder / f"{rank}.log").open("a", buffering=1)
     os.dup2(log.fileno(), 2)
     sys.stdout = sys.stderr = log
     logging.root.handlers.clear()

@@ -14,9 +14,9 @@ ROOT = Path(__file__).parents[1] / PACKAGE
 
 # A part may import itself and those after it.
 ORDER = (
-    "__init__", "cli", "callbacks", "strategy", "runtime", "topologies", "connection", "step", "views", "state",
-    "data", "reducers", "compat", "report", "protocol", "transport", "digest", "holdings", "settings", "coding",
-    "timing", "errors", "_version",
+    "__init__", "cli", "callbacks", "strategy", "runtime", "membership", "topologies", "connection", "step", "views",
+    "state", "data", "reducers", "compat", "report", "protocol", "transport", "digest", "holdings", "settings",
+    "coding", "timing", "errors", "_version",
 )  # fmt: skip
 PURE = ("protocol", "transport", "digest", "coding")
 LIGHTNING = ("pytorch_lightning", "lightning", "lightning_fabric", "torchmetrics")

@@ -17,6 +17,7 @@ from lightning_draco.protocol.messages import MAX_STATE_BYTES, Ballot
 from lightning_draco.protocol.peer import UNANIMOUS, own_word
 from lightning_draco.runtime import Runtime
 from lightning_draco.transport.frames import Frame, Kind
+from lightning_draco.transport.links import Links
 from lightning_draco.transport.transport import Loan
 
 # Given what the attack sees and a vector like the one to send, makes the lie.
@@ -87,7 +88,13 @@ class Sabotage:
 
         if self._runtime.lane is not None and self._runtime.layout.num_shards > 1:
             self._wrap(self._runtime.lane, "sum", add)
-        self._wrap(transport.links, "send", lambda send, peer, frame: send(peer, self._forge(frame)))
+
+        def forge_on(links: Links) -> Links:
+            self._wrap(links, "send", lambda send, peer, frame: send(peer, self._forge(frame)))
+            return links
+
+        forge_on(transport.links)
+        self._wrap(transport, "start", lambda start, links, absent: start(forge_on(links), absent))
         self._wrap(transport, "lending", self._lend_lies)
 
     def _lies(self) -> bool:

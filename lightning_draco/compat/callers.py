@@ -1,7 +1,9 @@
 """Which line of a script, or of a library that it uses, made a call."""
 
 import linecache
+import os
 import sys
+import zlib
 from collections.abc import Iterator
 from functools import cache
 from itertools import islice
@@ -32,10 +34,18 @@ def code_of_call() -> str:
 
 
 def way_to_call() -> int:
-    """Tells apart the calls that reach one line by different ways, as through a helper function."""
-    return hash(
-        tuple((frame.f_code.co_filename, frame.f_lineno) for frame in islice(_outside_frames(), _TELLING_FRAMES))
-    )
+    """Tells apart the calls that reach one line by different ways, as through a helper function.
+
+    It is the same in every process.
+    """
+    way = [_short_name(frame) for frame in islice(_outside_frames(), _TELLING_FRAMES)]
+    return zlib.crc32(repr(way).encode())
+
+
+def script_line() -> str | None:
+    """Name the line that called the strategy, alike on all hosts, unless it is Lightning's or ours."""
+    frame = next((frame for frame in _frames() if not _is_in(frame, "lightning_draco", *_WRAPPERS)), None)
+    return None if frame is None or _is_in(frame, *_LIGHTNING) else _short_name(frame)
 
 
 def outside_reader() -> str | None:
@@ -81,6 +91,10 @@ def _is_in(frame: FrameType, *packages: str) -> bool:
 @cache
 def _is_under(module: str, packages: tuple[str, ...]) -> bool:
     return any(f"{module}.".startswith(f"{package}.") for package in packages)
+
+
+def _short_name(frame: FrameType) -> str:
+    return f"{os.path.basename(frame.f_code.co_filename)}:{frame.f_lineno}"
 
 
 def _name(frame: FrameType) -> str:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
@@ -72,7 +73,7 @@ def install(trainer: "Trainer", synced: Synced, patches: Patches, *, unvoted_cod
 
     def file_exists(callback: Any, path: Any, *_: Any) -> bool:
         # Only rank 0 looks, so its replicas would outvote it.
-        return bool(strategy.broadcast(bool(callback._fs.exists(path)) if strategy.is_global_zero else None))
+        return bool(synced.ask_lead(lambda: bool(callback._fs.exists(path))))
 
     def stopping_criteria(callback: Any, original: Callable[..., Any], current: Any) -> Any:
         return original(steering(callback.monitor, current, shard))
@@ -123,6 +124,20 @@ def stop_before_saving(trainer: "Trainer", stop: Callable[[BaseException], None]
     for callback in callbacks_of(trainer):
         if isinstance(callback, lookup(trainer, "callbacks:Checkpoint")):
             patches.wrap(callback, "on_exception", save_on_exception)
+
+
+def link_as_lead(trainer: "Trainer", do: Callable[[str, Callable[[], None]], None], patches: Patches) -> None:
+    """Have ``do(path, action)`` make the link of ``save_last="link"``, unless a subclass has its own way."""
+    stock = lookup(trainer, "callbacks:ModelCheckpoint")
+    alone = SimpleNamespace(is_global_zero=True, strategy=SimpleNamespace(barrier=lambda: None))
+
+    def link(trainer: "Trainer", target: str, path: str) -> None:
+        do(path, partial(stock._link_checkpoint, alone, target, path))
+        trainer.strategy.barrier()
+
+    for callback in callbacks_of(trainer):
+        if getattr(callback, "_link_checkpoint", None) is stock._link_checkpoint:
+            patches.set(callback, "_link_checkpoint", link)
 
 
 def vote_on_resuming(trainer: "Trainer", choose: Callable[[Any], Any], patches: Patches) -> None:

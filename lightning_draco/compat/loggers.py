@@ -11,6 +11,8 @@ from functools import partial
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
+from lightning_utilities.core.rank_zero import rank_zero_only
+
 from lightning_draco.compat.namespaces import NAMESPACES, lookup
 
 if TYPE_CHECKING:
@@ -29,9 +31,14 @@ def identities(trainer: "Trainer") -> list[Identity]:
     return found
 
 
+def count_as(rank: int, *, is_lead: bool) -> None:
+    """Set what ``rank_zero_only`` goes by. Some of Lightning asks for ``rank > 0``, so rank 0 may pass for another."""
+    rank_zero_only.rank = 0 if is_lead else rank or 1  # type: ignore[attr-defined]
+
+
 def take_over(trainer: "Trainer", identities: Sequence[Identity]) -> None:
     """Make ``rank_zero_only`` true in this process, and have its loggers append where ``identities`` says."""
-    lookup(trainer, "utilities.rank_zero:rank_zero_only").rank = 0
+    count_as(0, is_lead=True)
     # A script may give rank 0 other loggers than the rest, so they are paired by their class.
     unpaired = [each for each in identities if isinstance(each, dict)] if isinstance(identities, Sequence) else []
     for logger in trainer.loggers:
@@ -50,12 +57,10 @@ def step_down(trainer: "Trainer", rank: int, *, flush: bool) -> None:
     Args:
         flush: Whether to write what the loggers hold back. Once another rank may be writing, that isn't safe.
     """
-    rank_zero_only = lookup(trainer, "utilities.rank_zero:rank_zero_only")
-    for logger in trainer.loggers if rank_zero_only.rank == 0 else ():
+    for logger in trainer.loggers if vars(rank_zero_only)["rank"] == 0 else ():
         with _only_warning(trainer, logger, "hand over to another rank"):
             _handover(logger).close(logger, flush)
-    # Some of Lightning asks for `rank > 0` and some for `rank == 0`, so rank 0 has to pass for another.
-    rank_zero_only.rank = rank or 1
+    count_as(rank, is_lead=False)
     if (bar := _tqdm_bar(trainer)) is not None:
         with _only_warning(trainer, bar, "hand over to another rank"):
             bar.disable()
@@ -230,7 +235,7 @@ def _show(trainer: "Trainer", bar: Any) -> None:
     if bar.is_enabled and hidden is not None and trainer.state.fn == "fit" and (trainer.training or trainer.validating):
         shown = bar.train_progress_bar = bar.init_train_tqdm()
         shown.total = hidden.total
-        shown.n = shown.initial = trainer.fit_loop.epoch_loop.batch_progress.current.processed
+        shown.n = shown.initial = trainer.fit_loop.epoch_loop.batch_progress.current.completed
         shown.set_description(f"Epoch {trainer.current_epoch}")
 
 

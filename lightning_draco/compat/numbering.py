@@ -35,6 +35,16 @@ def wait_for_data_in(trainer: "Trainer", processes: Any, patches: Patches) -> No
     patches.wrap(lookup(trainer, "trainer.connectors.data_connector:_InfiniteBarrier"), "__enter__", enter)
 
 
+def wait_for_data_by(trainer: "Trainer", barrier: Callable[[], None], patches: Patches) -> None:
+    """Let the ranks wait for ``prepare_data`` in ``barrier``, where there is no process group of all."""
+
+    def enter(waiter: Any) -> Any:
+        waiter.barrier = barrier
+        return waiter
+
+    patches.set(lookup(trainer, "trainer.connectors.data_connector:_InfiniteBarrier"), "__enter__", enter)
+
+
 def watch_devices(trainer: "Trainer", note: Callable[[], None], patches: Patches) -> None:
     """Call ``note`` whenever ``trainer.num_devices`` is read."""
     stock = type(trainer).num_devices

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from datetime import timedelta
 from itertools import count
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
@@ -88,6 +89,32 @@ def make_default(group: dist.ProcessGroup) -> Callable[[], None]:
             world.default_pg = before
 
     return undo
+
+
+def stand_in_for_world(rank: int, size: int, backend: str) -> None:
+    """Give a process that can't meet all ranks a default group that knows its numbers, and does nothing else."""
+    dist.init_process_group(backend, store=dist.HashStore(), rank=0, world_size=1)
+    register_group(world := PythonGroup(rank, size, backend), range(size))
+    make_default(world)
+
+
+def meet_at(store: dist.Store, backend: str, rank: int, size: int, patience: timedelta, timeout: timedelta) -> Any:
+    """Make a group at a store of its own. It has a process group's methods, and torch's functions don't know it.
+
+    Args:
+        patience: For the members to come.
+        timeout: For each collective.
+    """
+    store = dist.PrefixStore(backend, store)
+    group: Any
+    if backend == "gloo":
+        group = distributed_c10d.ProcessGroupGloo(store, rank, size, patience)
+    elif backend == "nccl":
+        group = distributed_c10d.ProcessGroupNCCL(store, rank, size, distributed_c10d.ProcessGroupNCCL.Options())
+    else:
+        raise DracoError(f"A lane can come back under gloo or NCCL, but this job's back end is {backend!r}.")
+    group._set_default_timeout(timeout)
+    return group
 
 
 def make_groups_by(make: Callable[[Any, bool], Any], applies: Callable[[], bool], patches: Patches) -> None:

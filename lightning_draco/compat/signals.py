@@ -4,6 +4,7 @@ Lightning's handlers start collectives from wherever the signal interrupted the 
 Ours only note it, and the next exchange tells the other ranks.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, cast
 
 from lightning_draco.compat.namespaces import lookup
@@ -25,9 +26,14 @@ def can_requeue(trainer: "Trainer") -> bool:
 
 
 class SignalHandlers:
-    """Replaces the handlers of SIGTERM and of SLURM's requeue signal, before Lightning registers them."""
+    """Replaces the handlers of SIGTERM and of SLURM's requeue signal, before Lightning registers them.
+
+    Attributes:
+        on_muster: Is called when all ranks have heard that a rank has gone or wants to come back.
+    """
 
     def __init__(self, trainer: "Trainer", signals: Signals, values: Values, patches: Patches) -> None:
+        self.on_muster: Callable[[], None] = lambda: None
         self._trainer = trainer
         self._signals = signals
         self._values = values
@@ -44,6 +50,9 @@ class SignalHandlers:
     def act(self) -> None:
         """After a training batch: act on the signals that all ranks have heard of."""
         common = self._values.common_signals(self._signals.heard)
+        if common & Signal.MUSTER:
+            self._signals.forget(Signal.MUSTER)
+            self.on_muster()
         if common & Signal.REQUEUE:
             self._signals.forget(Signal.REQUEUE)
             # Saves a checkpoint and asks SLURM to requeue the job.
@@ -54,6 +63,12 @@ class SignalHandlers:
             # After an epoch's last batch, Lightning stops once that epoch's checkpoint is written.
             if not self._trainer.fit_loop.epoch_loop._is_training_done:
                 raise lookup(self._trainer, "utilities.exceptions:SIGTERMException")
+
+    def act_alone(self) -> None:
+        """On a rank that is out, and so has nobody to act with."""
+        if self._signals.is_received(Signal.TERMINATE):
+            self._connector.received_sigterm = True
+            raise lookup(self._trainer, "utilities.exceptions:SIGTERMException")
 
     def _stop_evaluating(self, signal: int, _: object) -> None:
         launcher = self._trainer.strategy.launcher

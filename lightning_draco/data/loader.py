@@ -113,6 +113,11 @@ class ShardLoader:
             yield batch
         self.last_batches = [None] * len(self._shards)
 
+    @property
+    def replays_by_reading(self) -> bool:
+        """Whether the batches before a pass's start are made and dropped, and not just left out."""
+        return self.runner is self.loader
+
     def started_elsewhere(self) -> bool:
         """Whether a batch was fetched ahead for another round than the current one."""
         return self._round not in (None, self._feed.current_round())
@@ -143,7 +148,8 @@ class ShardLoader:
             self._feed.seeder.reseed("batch", *key, index, self._shards[0])
             batch = next(batches, _END)
             has_batch = batch is not _END
-            if not (self._feed.goes_on(has_batch, index) if self._ends_together else has_batch):
+            # A rank that comes back passes over the earlier batches by itself.
+            if not (self._feed.goes_on(has_batch, index) if self._ends_together and index >= start else has_batch):
                 return
             if index >= start:
                 yield batch

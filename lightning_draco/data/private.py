@@ -1,6 +1,8 @@
 """Brings the generators that a script holds for itself into line on all replicas."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
 
 from torch.utils.data import DataLoader, Dataset
 
@@ -37,6 +39,8 @@ class PrivateGenerators:
         self.of_loaders: dict[str, Generator] = {}
         self.in_use: dict[str, Generator] = {}
         self.loaders: dict[str, object] = {}
+        self._of_training: dict[str, dict[str, Generator]] = {}
+        self._at_start: dict[str, Any] | None = None
         self._agreement = agreement
         self._presence = presence
         self._keys = keys
@@ -71,10 +75,36 @@ class PrivateGenerators:
             for path in [path for path in known if path.startswith(f"{name}.")]:
                 del known[path]
             known.update(new)
+        if name.startswith("training"):
+            self._of_training[name] = of_order | named
         # A data module holds its transforms too.
         loaded = set(map(id, found.values()))
         self.of_module = {path: each for path, each in self.of_module.items() if id(each) not in loaded}
         return found if fetches_for_others else {}
+
+    def draws_in_dataset(self, name: str) -> bool:
+        """Whether the loader with this name makes its batches with a generator of its own."""
+        return any(path.startswith(f"{name}.") for path in self.of_loaders)
+
+    def restart_pass(self) -> None:
+        """The training loaders are started over."""
+        self._at_start = None
+
+    def note_fetch(self) -> None:
+        """A training batch is about to be fetched."""
+        if self._at_start is None:
+            self._at_start = {path: get_state(each) for path, each in self._training().items()}
+
+    def at_start_of_pass(self) -> dict[str, tuple[Any, Callable[[Any], None]]]:
+        """For each generator of the training loaders, its state before this pass, and the function that sets it."""
+        at_start = self._at_start or {}
+        return {
+            path: (at_start[path] if path in at_start else get_state(each), partial(set_state, each))
+            for path, each in self._training().items()
+        }
+
+    def _training(self) -> dict[str, Generator]:
+        return {path: each for generators in self._of_training.values() for path, each in generators.items()}
 
     def _settle(self, generators: Mapping[str, Generator], shard: int | None) -> None:
         """Give each generator the state that a quorum has, or seed it if there is none."""

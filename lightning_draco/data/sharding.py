@@ -4,6 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from torch.utils.data import DataLoader
@@ -72,6 +73,8 @@ class Sharding:
     def set_fetching(self, is_fetching: bool) -> None:
         """Say whether it is Lightning that iterates the loaders."""
         self._feed.is_fetching = is_fetching
+        if is_fetching and self._trainer.training:
+            self._generators.note_fetch()
 
     def wrap(self, loader: Any) -> Any:
         """Return the stand-in for one loader."""
@@ -149,18 +152,42 @@ class Sharding:
 
     def position(self, batch: int) -> None:
         """Make the training epoch that is starting go on at ``batch``."""
+        loaders = internals.training_loaders(self._trainer).flattened
+        skips = [shard_loader_of(each) for each in loaders if batch and not isinstance(each, Stateful)]
+        if skips or any(shard_loader_of(each).started_elsewhere() for each in loaders):
+            self._restart(batch, skips)
+
+    def can_rejoin_at(self, batch: int) -> bool:
+        """Whether a rank that comes back can make its training loaders give ``batch`` next, as its replicas' do."""
+        loaders = internals.training_loaders(self._trainer).flattened
+        for number, loader in enumerate(map(shard_loader_of, loaders), start=1):
+            # Workers hold their own copies of the generators, which nobody can read.
+            is_past = getattr(loader.loader, "persistent_workers", False) or (batch and not loader.replays_by_reading)
+            if is_past and self._generators.draws_in_dataset(f"training loader {number}"):
+                return False
+        return not (batch and self.stateful_loaders())
+
+    def stateful_loaders(self) -> dict[int, Stateful]:
+        """The training loaders that keep their own place. Lightning reads ahead in one with no length."""
+        loaders = enumerate(internals.training_loaders(self._trainer).flattened)
+        has_length = partial(internals.length_of, self._trainer)
+        return {index: each for index, each in loaders if isinstance(each, Stateful) and has_length(each) is not None}
+
+    def rejoin_at(self, batch: int) -> None:
+        """Start the training loaders over, at ``batch``."""
+        self._restart(batch, list(map(shard_loader_of, internals.training_loaders(self._trainer).flattened)))
+
+    def _restart(self, batch: int, skips: list[ShardLoader]) -> None:
         combined = internals.training_loaders(self._trainer)
         loaders = [shard_loader_of(each) for each in combined.flattened]
-        skips = [shard_loader_of(each) for each in combined.flattened if batch and not isinstance(each, Stateful)]
-        if skips or any(loader.started_elsewhere() for loader in loaders):
-            longest = max(internals.length_of(self._trainer, loader) or 0 for loader in loaders)
-            for loader in loaders:
-                cycles = internals.cycles(combined) and batch < longest
-                loader.resume_at(batch if loader in skips else 0, cycles=cycles)
-            internals.restart_fetching(self._trainer)
+        longest = max(internals.length_of(self._trainer, loader) or 0 for loader in loaders)
+        for loader in loaders:
+            loader.resume_at(batch if loader in skips else 0, cycles=internals.cycles(combined) and batch < longest)
+        internals.restart_fetching(self._trainer)
 
     def restart_passes(self) -> None:
         """Lightning is about to start the training loaders over."""
+        self._generators.restart_pass()
         for loader in internals.training_loaders(self._trainer).flattened:
             shard_loader_of(loader).forget_passes()
 

@@ -10,19 +10,23 @@ from lightning_draco.protocol.faults import FaultLog
 from lightning_draco.protocol.keys import Key
 from lightning_draco.protocol.layout import Group
 from lightning_draco.protocol.messages import MAX_STATE_BYTES, Ballot, Fault, FaultKind, inline
-from lightning_draco.protocol.presence import Presence
+from lightning_draco.protocol.presence import Patience, Presence
 from lightning_draco.protocol.roster import Roster
 from lightning_draco.protocol.round import Round
 from lightning_draco.protocol.signals import Signals
 from lightning_draco.protocol.tally import Agreed, Disputed, tally
 from lightning_draco.timing import Phases
 from lightning_draco.transport.frames import Cause, Missing
-from lightning_draco.transport.transport import Transport
+from lightning_draco.transport.transport import Replies, Transport
 
 # A holder that is slower than this is passed over while there are others to try.
 _PATIENCE_SECONDS = 10.0
 _SLOWEST_BYTES_A_SECOND = 10e6
 _FIRST_LOOK_SECONDS = 2.0
+
+
+class SkippedStep(RuntimeError):
+    """This rank has left out a gradient that its replicas computed. That is its own fault, and not the job's."""
 
 
 class Agreement:
@@ -43,6 +47,7 @@ class Agreement:
         phases: Phases,
     ) -> None:
         self.rank = roster.rank
+        self.attendance = presence.attendance
         self._transport = transport
         self._presence = presence
         self._faults = faults
@@ -57,7 +62,7 @@ class Agreement:
         Raises:
             DracoError: If a member is gone, or fewer than a quorum are in this exchange.
         """
-        peers = [rank for rank in group.members if rank != self.rank]
+        peers = [rank for rank in self.attendance.present(group.members) if rank != self.rank]
         with self.lending(key, held):
             self.tell(key, dict.fromkeys(peers, ballot))
             round_ = self.hear(key, peers, ballot)
@@ -102,7 +107,7 @@ class Agreement:
         if isinstance(agreed, Disputed):
             return Disputed(
                 f"No quorum in {round_.key}: {self._roster.name(group.voters)} compute the same shard, but no"
-                f" {group.quorum} of them agree."
+                f" {group.quorum} of them agree.{self._presence.shortage()}"
             )
         if agreed.value != blameless:
             self.blame(round_.key, round_.dissenters(group.members, agreed.value, blameless or agreed.value), blame)
@@ -131,11 +136,12 @@ class Agreement:
             DracoError: If a peer is gone.
         """
         with self._phase("communicate"):
-            replies = self._transport.receive(key.pack(), peers, self._presence.seconds)
+            replies = self._presence.wait(partial(self._transport.receive, key.pack()), peers, f"in {key}")
         self._presence.require(replies, f"in {key}")
         ballots = {} if own is None else {self.rank: own}
         strays: dict[int, Key | None] = {}
-        for peer, reply in replies.items():
+        for peer in self.attendance.present(replies):
+            reply = replies[peer]
             if isinstance(reply, bytes) and (ballot := Ballot.unpack(reply)) is not None:
                 ballots[peer] = ballot
             elif isinstance(reply, Missing) and reply.cause is Cause.STRAY:
@@ -150,8 +156,16 @@ class Agreement:
         """Raise unless a quorum of each group is in this exchange. Then the others are the ones at fault."""
         for group in groups:
             if isinstance(tally((rank in round_.ballots or None for rank in group.voters), group.quorum), Disputed):
-                raise DracoError(self._roster.out_of_step(round_.whereabouts()))
+                error = self._roster.out_of_step(round_.whereabouts()) + self._presence.shortage()
+                raise (SkippedStep if self._has_skipped(round_, group) else DracoError)(error)
         self.blame(round_.key, round_.offenders, "protocol")
+
+    def _has_skipped(self, round_: Round, group: Group) -> bool:
+        """Whether this rank is past a step whose gradient a quorum votes on, as after a ``return None`` for NaN."""
+        theirs = tally((round_.strays.get(rank) for rank in group.voters), group.quorum)
+        if not self.attendance.goes_on or isinstance(theirs, Disputed):
+            return False
+        return theirs.value.purpose.startswith("gradient") and theirs.value.step < round_.key.step
 
     @contextmanager
     def lending(self, key: Key, held: Iterable[Payload]) -> Iterator[None]:
@@ -176,13 +190,13 @@ class Agreement:
 
         Every rank that may be asked must call this. A peer that is gone gives no note, and the next vote says so.
         """
+        if self.attendance.is_apart:
+            return {}
         self._transport.post(key.pack(), note)
         if not peers:
             return {}
         with self._phase("communicate"):
-            replies = self._transport.ask(key.pack(), peers, self._presence.seconds)
-        if late := [peer for peer, reply in replies.items() if reply == Missing(Cause.LATE)]:
-            raise self._presence.after_timeout(late, f"in {key}")
+            replies = self._presence.wait(partial(self._transport.ask, key.pack()), peers, f"in {key}")
         return {peer: reply for peer, reply in replies.items() if isinstance(reply, bytes)}
 
     def inquire(self, key: Key, peers: Collection[int], note: bytes) -> dict[int, bytes]:
@@ -190,22 +204,26 @@ class Agreement:
 
         A peer that waits for this rank elsewhere gives no note. The next exchange then tells what is wrong.
         """
+        if self.attendance.is_apart:
+            return {}
         self._transport.post(key.pack(), note)
-        notes: dict[int, bytes] = {}
-        pending, seconds, left = set(peers), _FIRST_LOOK_SECONDS, self._presence.seconds
-        stuck: set[int] = set()
         with self._phase("communicate"):
-            while pending:
-                # A peer's note comes before its word that it has gone on to wait, so one more look is enough.
-                wait = 0 if stuck else min(seconds, left)
-                replies = self._transport.ask(key.pack(), pending, wait)
-                notes |= {peer: reply for peer, reply in replies.items() if isinstance(reply, bytes)}
-                pending = {peer for peer, reply in replies.items() if reply == Missing(Cause.LATE)} - stuck
-                seconds, left = seconds + wait, left - wait
-                if pending and left <= 0:
-                    raise self._presence.after_timeout(pending, f"in {key}")
-                stuck = set(filter(self._presence.is_waiting_for_us, sorted(pending))) if wait else set()
-        return notes
+            replies = self._presence.wait(partial(self._ask_unless_stuck, key), peers, f"in {key}")
+        return {peer: reply for peer, reply in replies.items() if isinstance(reply, bytes)}
+
+    def _ask_unless_stuck(self, key: Key, peers: Iterable[int], left: float) -> Replies:
+        replies: Replies = {}
+        pending, seconds = set(peers), _FIRST_LOOK_SECONDS
+        stuck: set[int] = set()
+        while pending and left > 0:
+            # A peer's note comes before its word that it has gone on to wait, so one more look is enough.
+            wait = 0 if stuck else min(seconds, left)
+            replies |= self._transport.ask(key.pack(), pending, wait)
+            pending = {peer for peer in pending if replies[peer] == Missing(Cause.LATE)}
+            replies |= dict.fromkeys(pending & stuck, Missing(Cause.STRAY))
+            pending, seconds, left = pending - stuck, seconds + wait, left - wait
+            stuck = set(filter(self._presence.is_waiting_for_us, sorted(pending))) if wait and left > 0 else set()
+        return replies
 
     def round_of(self, key: Key, claims: Mapping[int, Claim]) -> Round:
         """A round whose claims came as notes."""
@@ -227,7 +245,9 @@ class Agreement:
         # Starting after this rank spreads the load of several that fetch at once.
         peers = sorted(set(holders) - {self.rank}, key=lambda peer: (peer < self.rank, peer))
         failures: dict[int, Missing] = {}
-        for seconds in (_PATIENCE_SECONDS + claim.length / _SLOWEST_BYTES_A_SECOND, self._presence.seconds):
+        seconds, doing = _PATIENCE_SECONDS + claim.length / _SLOWEST_BYTES_A_SECOND, f"in a repair in {key}"
+        patience, is_first_turn = Patience(self._presence.seconds), True
+        while peers := self.attendance.present(peers):
             for peer in peers:
                 with self._phase("communicate"):
                     failure = self._transport.fetch(key.pack(), peer, claim.digest, room, seconds)
@@ -235,6 +255,9 @@ class Agreement:
                     return payload
                 failures[peer] = failure or Missing(Cause.MALFORMED)
                 self.blame(key, [peer] if failure is None else [], "protocol")
-            peers = [peer for peer in peers if failures[peer].cause is Cause.LATE]
-        self._presence.require(failures, f"in a repair in {key}")
+            peers = [peer for peer in peers if failures[peer].cause in (Cause.LATE, Cause.SILENT)]
+            if peers and not is_first_turn:
+                self._presence.bear_with({peer: failures[peer] for peer in peers}, doing, patience)
+            seconds, is_first_turn = self._presence.seconds, False
+        self._presence.require(failures, doing)
         return None

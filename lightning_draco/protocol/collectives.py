@@ -1,6 +1,7 @@
 """What all ranks do together on bytes, whatever the topology. Each group acts as one reliable rank."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from lightning_draco.digest.payload import NOTHING, Claim, Parcel, Payload
@@ -20,10 +21,14 @@ NONE = codec.encode(None).claim
 
 
 class Broadcast(NamedTuple):
-    """A source's value. ``is_unchecked`` is true on one rank if the source's replicas had no say in it."""
+    """A source's value. ``is_unchecked`` is true on one rank if the source's replicas had no say in it.
+
+    ``is_stand_in`` says that the source is absent, and that this is the value of its first replica that isn't.
+    """
 
     payload: Payload
     is_unchecked: bool
+    is_stand_in: bool = False
 
 
 class Collectives(ABC):
@@ -57,8 +62,13 @@ class Collectives(ABC):
         """The parcel that all ranks of a quorum of lanes hold, or else rank 0's. On the server topology, rank 0's."""
 
     @abstractmethod
-    def broadcast(self, key: Key, own: Payload | None, source: int) -> Broadcast | Disputed:
-        """The value of the rank ``source``. If its replicas agree on another, that is a dispute."""
+    def broadcast(
+        self, key: Key, own: Payload | None, source: int, offer: Callable[[], Payload] | None = None
+    ) -> Broadcast | Disputed:
+        """The value of the rank ``source``. If its replicas agree on another, that is a dispute.
+
+        If it is absent, its first replica that isn't sends its ``offer``.
+        """
 
     @abstractmethod
     def anyone(self, key: Key, own: bool) -> bool:

@@ -82,6 +82,10 @@ class FaultLog:
         """The ranks whose faults await their evidence, each with the step."""
         return {fault.rank: fault.step for fault in self._held or ()}
 
+    def drop_testimony(self) -> None:
+        """What this rank saw before it was absent is of no use to its peers."""
+        self._untold, self._spoiled_lanes = {}, set()
+
     def take_testimony(self) -> tuple[Fault, ...]:
         """What this rank has seen since it last told its peers, with named ranks before lanes."""
         testimony, self._untold = self._untold, {}

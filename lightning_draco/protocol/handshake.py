@@ -31,15 +31,25 @@ def swap_cards(swap: Swap, own: Card) -> list[Card]:
     Raises:
         DracoError: On every rank, if any of the facts differs between ranks.
     """
-    packed = json.dumps(own._replace(facts={name: str(value)[:100] for name, value in own.facts.items()})).encode()
+    packed = json.dumps(own._replace(facts=as_text(own.facts))).encode()
     cards = [_read(rank, card) for rank, card in enumerate(swap_alike(swap, packed.ljust(_CARD_BYTES)))]
+    require_equal_facts(cards)
+    return cards
+
+
+def require_equal_facts(cards: Sequence[Card]) -> None:
+    """Raise, and name the ranks, if any of the facts differs between them."""
     if differences := _differences(cards):
         raise DracoError(
             "The ranks differ in what must be equal for them to compute the same bits. Run the same script with the"
             " same options, packages and `OMP_NUM_THREADS` on every node; for unlike hardware, see `vote='median'`."
             + "".join(f"\n- {difference}" for difference in differences)
         )
-    return cards
+
+
+def as_text(facts: Mapping[str, Any]) -> dict[str, str]:
+    """The facts in the form in which they are compared."""
+    return {name: printable(str(value)[:100]) for name, value in facts.items()}
 
 
 def swap_alike(swap: Swap, own: bytes) -> list[bytes]:

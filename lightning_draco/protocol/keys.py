@@ -93,6 +93,16 @@ class Keys:
         self._notes.clear()
         return self.latest
 
+    def export(self) -> tuple[tuple[int, int, int, int, str, str], int, dict[str, int]]:
+        """What another rank needs in order to issue the same keys from here on."""
+        run, epoch, step, number, purpose, part = self.latest
+        return (run, epoch, step, number, purpose, part), self._counts.get(self.place(), 0), dict(self._notes)
+
+    def adopt(self, exported: tuple[tuple[int, int, int, int, str, str], int, dict[str, int]]) -> None:
+        """Go on from where another rank is, at the same place."""
+        latest, number, notes = exported
+        self.latest, self._counts, self._notes = Key(*latest), {self.place(): number}, Counter(notes)
+
     def stand_still(self) -> None:
         """The run is over: keep its last place, and let go of what gave it."""
         place = self.place()

@@ -74,9 +74,17 @@ class Layout:
         lane = self.lane_of(rank)
         return () if lane is None else tuple(mate for mate in self.lanes[lane] if mate != rank)
 
-    def first_lane(self) -> "Layout":
-        """The layout of a job that is lane 0 alone."""
-        return Layout(tuple(Group((rank,), 1) for rank in self.lanes[0]), self.domains)
+    def ways_to_all(self, rank: int) -> dict[str, Sequence[int]]:
+        """Whom ``rank`` asks in each of three rounds, so that it has word of all voters.
+
+        What each voter of a lane has from its whole group is what all voters have. Spares then take their word.
+        """
+        voters = [voter for voter in self.group_of(rank).voters if voter != rank]
+        return {"group": voters, "lane": self.lane_mates(rank), "all": voters if self.lane_of(rank) is None else []}
+
+    def lane_alone(self, member: int) -> "Layout":
+        """The layout of a job that is the lane of ``member`` alone."""
+        return Layout(tuple(Group((rank,), 1) for rank in self.lanes[self.lane_of(member) or 0]), self.domains)
 
     def count_domains(self, ranks: Iterable[int]) -> int:
         """How many fault domains ``ranks`` span."""

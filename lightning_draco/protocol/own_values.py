@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
-from lightning_draco.digest.payload import Claim
 from lightning_draco.errors import DracoError
 from lightning_draco.protocol import codec
 from lightning_draco.protocol.contents import fills_in_zeros, has_numbers, is_blank, is_placeholder, vote_by_part
@@ -75,6 +74,11 @@ class Subject(NamedTuple):
     code: str = ""
     is_in_step: bool = False
 
+    @property
+    def identity(self) -> str:
+        """The same on all ranks, in whichever folder each has the script."""
+        return repr((self.code or self.label, self.use.name, self.part, self.may_be_alone, self.is_in_step))
+
 
 class Poll(NamedTuple):
     """Two ways to learn what some shards hold. All ranks that take part must call them in the same order.
@@ -103,14 +107,27 @@ class OwnValues:
         self._has_replicas = len(layout.lanes) > 1
         self._rank = rank
         self._lane = layout.lane_of(rank) or 0
-        self._shared: set[Subject] = set()
-        self._unshared: set[Subject] = set()
-        self._last: dict[Subject, Claim] = {}
+        self._shared: set[str] = set()
+        self._unshared: set[str] = set()
+        self._last: dict[str, bytes] = {}
         self._warned: set[str] = set()
+
+    @property
+    def is_lead(self) -> bool:
+        """Whether this rank does rank 0's work."""
+        return self._rank == self._presence.attendance.lead
+
+    def export(self) -> Any:
+        """What is known of each subject."""
+        return sorted(self._shared), sorted(self._unshared), dict(sorted(self._last.items()))
+
+    def adopt(self, exported: Any) -> None:
+        """Take on a replica's knowledge."""
+        self._shared, self._unshared, self._last = set(exported[0]), set(exported[1]), exported[2]
 
     def resolve(self, subject: Subject, poll: Poll) -> list[Any]:
         """Return each shard's value."""
-        if self._has_replicas and (subject.use is Use.READING or subject in self._unshared):
+        if self._has_replicas and (subject.use is Use.READING or subject.identity in self._unshared):
             self._warn(subject, poll, "is taken for one process's own, and so from the first lane, with no check.")
             return self._known(subject, [_first_known(row) for row in poll.words()])
         with self._presence.guard(), self._faults.doubting() as outvoted:
@@ -125,15 +142,15 @@ class OwnValues:
                 self._warn(subject, poll, _OUTVOTED_READING)
             if subject.use is Use.BROADCAST:
                 return self._from_source(subject, voted, poll, outvoted)
-            if subject.may_be_alone and subject not in self._shared and 0 in poll.shards:
+            if subject.may_be_alone and subject.identity not in self._shared and 0 in poll.shards:
                 voted = self._from_rank_zero(subject, voted, poll, outvoted)
             elif not is_blank(voted):
-                self._shared.add(subject)
+                self._shared.add(subject.identity)
             return voted
 
     def has_agreed_on(self, subject: Subject) -> bool:
         """Whether replicas have ever agreed on a value of ``subject`` that isn't blank."""
-        return subject in self._shared or not self._has_replicas
+        return subject.identity in self._shared or not self._has_replicas
 
     def _without_quorum(self, subject: Subject, poll: Poll) -> list[Any]:
         if subject.use is Use.STEERING:
@@ -143,7 +160,7 @@ class OwnValues:
                 " than `max_adversaries` ranks are faulty."
             )
         if subject.use is Use.REPORT:
-            self._unshared.add(subject)
+            self._unshared.add(subject.identity)
             values = self._known(subject, [_first_known(row) for row in poll.words()])
         else:
             lane = self._lane if subject.use is Use.ANY else 0
@@ -155,15 +172,15 @@ class OwnValues:
 
     def _from_rank_zero(self, subject: Subject, voted: list[Any], poll: Poll, outvoted: list[Fault]) -> list[Any]:
         """So far, the shards' values have been blank, as they are where rank 0 alone has one."""
-        is_alone = self._rank == 0 and fills_in_zeros(poll.own, voted)
+        is_alone = self.is_lead and fills_in_zeros(poll.own, voted)
         # A flag that a step has synced before, as for NaN, is more likely raised by a fault than by rank 0's own code.
         if not is_blank(voted) or subject.is_in_step:
-            self._shared.add(subject)
+            self._shared.add(subject.identity)
         if is_blank(voted):
-            outvoted[:] = [fault for fault in outvoted if fault.rank != 0]
+            outvoted[:] = [fault for fault in outvoted if fault.rank != self._presence.attendance.lead]
         if subject.use is Use.REPORT:
             place = poll.shards.index(0)
-            word = poll.words()[place][0] if is_blank(voted) else UNKNOWN
+            word = _first_known(poll.words()[place]) if is_blank(voted) else UNKNOWN
             if word is UNKNOWN or is_blank(word):
                 return voted
             self._warn(subject, poll, f"{_ALONE}. It is taken as DDP would give it, with no check. {_REPEAT}")
@@ -176,21 +193,21 @@ class OwnValues:
 
     def _from_source(self, subject: Subject, voted: list[Any], poll: Poll, outvoted: list[Fault]) -> list[Any]:
         """The source is outvoted once its replicas have passed in something new, which shows that they compute it."""
-        claim = codec.encode(voted[0]).claim
+        claim = codec.encode(voted[0]).claim.digest
         if has_numbers(voted) and not is_placeholder(voted):
-            if self._last.get(subject, claim) != claim:
-                self._shared.add(subject)
-            if subject not in self._shared and 0 in poll.shards:
+            if self._last.get(subject.identity, claim) != claim:
+                self._shared.add(subject.identity)
+            if subject.identity not in self._shared and 0 in poll.shards:
                 is_outvoted = any(fault[:2] == (self._rank, "metrics") for fault in outvoted)
-                outvoted[:] = [fault for fault in outvoted if fault.rank != 0]
-                if self._rank == 0 and is_outvoted and codec.encode(poll.own).claim != claim:
+                outvoted[:] = [fault for fault in outvoted if fault.rank != self._presence.attendance.lead]
+                if self.is_lead and is_outvoted and codec.encode(poll.own).claim.digest != claim:
                     raise DracoError(f"In {subject.label}, {_OTHER_NUMBERS}")
-        elif (word := poll.words()[0][0]) is not UNKNOWN and subject not in self._shared:
+        elif (word := _first_known(poll.words()[0])) is not UNKNOWN and subject.identity not in self._shared:
             outvoted.clear()
-            if has_numbers(word) and codec.encode(word).claim != claim:
+            if has_numbers(word) and codec.encode(word).claim.digest != claim:
                 self._warn(subject, poll, _ONE_WORD)
-            voted, claim = [word], codec.encode(word).claim
-        self._last[subject] = claim
+            voted, claim = [word], codec.encode(word).claim.digest
+        self._last[subject.identity] = claim
         return voted
 
     def _known(self, subject: Subject, values: list[Any]) -> list[Any]:

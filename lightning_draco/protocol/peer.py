@@ -1,5 +1,6 @@
 """The collectives with no trusted rank."""
 
+from collections.abc import Callable
 from functools import partial, reduce
 from operator import and_
 
@@ -46,6 +47,7 @@ class PeerCollectives(Collectives):
         self._rank = roster.rank
         self._shard = layout.shard_of(roster.rank)
         self._group = layout.groups[self._shard]
+        self._attendance = agreement.attendance
 
     @override
     def gather(
@@ -56,6 +58,13 @@ class PeerCollectives(Collectives):
 
     @override
     def words(self, key: Key, own: Payload) -> list[Payload] | Disputed:
+        rows = self._words(key, own)
+        # A rank that died in the middle may have reached only some of its replicas.
+        if self._attendance.absent and not isinstance(rows, Disputed) and not all(row.length for row in rows):
+            return self._words(key.then("anew"), own)
+        return rows
+
+    def _words(self, key: Key, own: Payload) -> list[Payload] | Disputed:
         self._meet_in_lane(key)
         with self._agreement.vote(key.then("words"), self._group, self._agreement.ballot_for(own), [own]) as round_:
             joined = join_words(round_, self._group, own)
@@ -100,7 +109,8 @@ class PeerCollectives(Collectives):
             ballot = self._agreement.ballot_for(own)
             with self._agreement.vote(key.then(own_word(0)), self._group, ballot, [own]) as round_:
                 dissenters = round_.dissenters(self._group.members, common)
-                chosen = round_.ballots[0].own if common == NOTHING and 0 in round_.ballots else common
+                lead = self._attendance.lead
+                chosen = round_.ballots[lead].own if common == NOTHING and lead in round_.ballots else common
                 if chosen != own.claim:
                     own = round_.fetch_parcel(chosen, own.pieces) or Parcel([])
             if not self._is_unanimous(key.then(UNANIMOUS), own):
@@ -113,16 +123,31 @@ class PeerCollectives(Collectives):
         return faulty_source(key) if isinstance(settled, Disputed) or not (settled.pieces or is_empty) else settled
 
     @override
-    def broadcast(self, key: Key, own: Payload | None, source: int) -> Broadcast | Disputed:
+    def broadcast(
+        self, key: Key, own: Payload | None, source: int, offer: Callable[[], Payload] | None = None
+    ) -> Broadcast | Disputed:
+        # Ranks may learn of a loss at different times, but all have by the end of an attempt. So none is skipped.
         self._meet_in_lane(key)
+        outcome = self._broadcast(key, own, source)
+        for stand_in in (rank for rank in self._layout.group_of(source).voters if rank != source):
+            if not isinstance(outcome, Disputed) or source not in self._attendance.absent:
+                break
+            source, outcome = stand_in, self._broadcast(key.then(f"for {stand_in}"), own, stand_in, offer)
+            outcome = outcome if isinstance(outcome, Disputed) else outcome._replace(is_stand_in=True)
+        return outcome
+
+    def _broadcast(
+        self, key: Key, own: Payload | None, source: int, offer: Callable[[], Payload] | None = None
+    ) -> Broadcast | Disputed:
         shard, given, is_unchecked = self._layout.shard_of(source), None, False
         if self._shard == shard:
+            own = offer() if offer is not None and self._rank == source else own
             ballot, held = self._agreement.ballot_for(own), [own] if own is not None and self._rank == source else []
             with self._agreement.vote(key.then(own_word(source)), self._group, ballot, held) as round_:
                 check = check_source(round_, self._group, source, self._roster)
                 if isinstance(check, Disputed):
                     return check
-                is_unchecked = check and self._rank == self._group.voters[0]
+                is_unchecked = check and self._rank == self._attendance.present(self._group.voters)[0]
                 claim = round_.ballots[source].own if source in round_.ballots else NOTHING
                 is_own = own is not None and own.claim == claim
                 given = own if is_own else round_.fetch(claim, MAX_VALUE_BYTES, holders=[source])
@@ -138,14 +163,9 @@ class PeerCollectives(Collectives):
 
     @override
     def common_signals(self, key: Key, heard: int) -> int:
-        # What each voter of a lane has from its whole group is what all voters have. Spares then take their word.
-        voters = [rank for rank in self._group.voters if rank != self._rank]
-        is_spare = self._rank not in self._group.voters
-        stages = {"group": voters, "lane": self._layout.lane_mates(self._rank), "all": voters if is_spare else []}
-        for name, peers in stages.items():
-            asked = peers if heard else []
-            notes = self._agreement.ask(key.then(f"signals of {name}"), asked, bytes([heard]))
-            heard = reduce(and_, ((notes.get(peer) or b"\0")[0] for peer in asked), heard)
+        for name, peers in self._layout.ways_to_all(self._rank).items():
+            notes = self._agreement.ask(key.then(f"signals of {name}"), peers if heard else [], bytes([heard]))
+            heard = reduce(and_, ((note or b"\0")[0] for note in notes.values()), heard)
         return heard
 
     def _meet_in_lane(self, key: Key) -> None:

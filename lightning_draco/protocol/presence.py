@@ -1,40 +1,80 @@
-"""Who is still there, and the one place where a rank stops. A rank that is lost ends the job."""
+"""What becomes of a wait in vain: the rank goes on without the peer, leaves with its lane, or stops the job."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+import logging
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from datetime import timedelta
+from typing import NoReturn
 
-from lightning_draco.errors import DracoError
-from lightning_draco.protocol.keys import printable
+from lightning_draco.errors import Absent, DracoError
+from lightning_draco.protocol.attendance import Attendance, Reason
+from lightning_draco.protocol.inquiry import OF_THE_JOB, OF_THE_RANK, PROBE_SECONDS, Inquiry
+from lightning_draco.protocol.layout import lay_out_ranks
 from lightning_draco.protocol.roster import Roster
 from lightning_draco.transport.frames import Cause, Missing
-from lightning_draco.transport.transport import Transport
+from lightning_draco.transport.transport import Replies, Transport
 
-_PROBE_SECONDS = 5.0
+log = logging.getLogger("lightning_draco")
+
 _FAREWELL_CHARACTERS = 3000
-# A farewell opens with one of these: the job's own error, which peers repeat, or an exception of this rank's code.
-_OF_THE_JOB, _OF_THE_RANK = b"J", b"R"
-_ADVICE = "Look there for a crash, a hang or an error of its own, then resume from the last checkpoint."
+# How often a peer is given another `timeout` because it says that it is waiting too. That may be a lie.
+_EXTENSIONS = 2
+_LOOK_SECONDS = 1.0
+_REASONS: dict[Cause, Reason] = {Cause.LOST: "died", Cause.SILENT: "silent", Cause.LATE: "late", Cause.RAISED: "raised"}
+_OVERDUE = (Cause.LATE, Cause.SILENT)
+_GONE = (Cause.LOST, Cause.RAISED, Cause.LEFT, Cause.DISMISSED, Cause.STOPPED)
+
+
+@dataclass
+class Patience:
+    """What is left of one wait."""
+
+    seconds_of_silence: float
+    extensions: int = _EXTENSIONS
 
 
 class Presence:
-    """Turns a peer's absence into an error that names the rank where the trouble began.
+    """The one place where a rank gives up on a peer, leaves, or stops.
 
-    A rank hears directly only from its neighbours. So one that stops tells them why, and they pass that on.
+    A rank hears directly only from its neighbours. One whose lane-mate is gone leaves, and says so to its group. So
+    each group learns of an absent lane from that lane's own member, and never from an outsider.
 
     Args:
         transport: The links.
         roster: Names the ranks.
         neighbours: The ranks that may be waiting for this one.
         timeout: How long a peer is waited for.
+        attendance: Who is absent. Without it, a rank that is lost ends the job.
     """
 
-    def __init__(self, transport: Transport, roster: Roster, neighbours: Iterable[int], timeout: timedelta) -> None:
+    def __init__(
+        self,
+        transport: Transport,
+        roster: Roster,
+        neighbours: Iterable[int],
+        timeout: timedelta,
+        attendance: Attendance | None = None,
+    ) -> None:
         self.seconds = timeout.total_seconds()
+        self.attendance = attendance or Attendance(lay_out_ranks(len(roster.hosts), 1, 1), roster.rank)
         self._transport = transport
         self._roster = roster
+        self._inquiry = Inquiry(transport, roster, timeout)
         self._neighbours = set(neighbours) - {roster.rank}
-        self._timeout = timeout
+        self._group = self.attendance.layout.group_of(roster.rank)
+        self._unit = self.attendance.unit_of(roster.rank)
+        self.is_waiting_for_us = self._inquiry.is_waiting_for_us
+
+    def go_on_after_losses(self, heartbeat: timedelta | None) -> None:
+        """From now on, survive a lost lane. With no ``heartbeat``, stop again at a loss."""
+        self.attendance.goes_on = self._transport.heeds_silence = heartbeat is not None
+        if heartbeat is not None and not self.attendance.is_out:
+            # In the lane a ring is enough, since whoever finds a gap tells all.
+            place = self._unit.index(self._roster.rank)
+            ring = self._unit[place - 1], self._unit[(place + 1) % len(self._unit)]
+            for peer in set(self.attendance.present((*self._group.members, *ring))) - {self._roster.rank}:
+                self._transport.links.take_pulse(peer, heartbeat.total_seconds())
 
     @contextmanager
     def guard(self) -> Iterator[None]:
@@ -42,6 +82,8 @@ class Presence:
         if (farewell := self._transport.farewell) is not None:
             reason = farewell[1:].decode(errors="replace")
             raise DracoError(f"The ranks are no longer connected, after this error: {reason}")
+        if self.attendance.is_out and not self.attendance.is_apart:
+            raise DracoError(f"Rank {self._roster.rank} has left the job, with its lane.")
         try:
             yield
         except DracoError as error:
@@ -49,77 +91,136 @@ class Presence:
             raise
 
     def stop(self, error: BaseException) -> None:
-        """Take no further part, and say why. Only the first call counts."""
-        if self._transport.farewell is not None:
+        """End the job, and say why. Only the first call counts, and none of a rank that is out or catching up."""
+        if self._transport.farewell is not None or self.attendance.is_out or self.attendance.is_apart:
             return
-        is_ours = isinstance(error, DracoError)
-        text = str(error) if is_ours else f"{type(error).__name__}: {error}".removesuffix(": ")
-        farewell = (_OF_THE_JOB if is_ours else _OF_THE_RANK) + text[:_FAREWELL_CHARACTERS].encode(errors="replace")
+        farewell = (OF_THE_JOB if isinstance(error, DracoError) else OF_THE_RANK) + _words_of(error)
         with suppress(Exception):  # out of file descriptors, say; that must not hide the error itself
             self._transport.stop(farewell, self._neighbours)
 
-    def require(self, replies: Mapping[int, object], doing: str) -> None:
-        """Raise if one of the peers that were waited for has ended, stopped, or let the timeout pass."""
-        missing = {peer: reply for peer, reply in replies.items() if isinstance(reply, Missing)}
-        if (error := self._explain(missing, doing)) is not None:
-            raise error
-        if late := [peer for peer, reply in missing.items() if reply.cause is Cause.LATE]:
-            raise self.after_timeout(late, doing)
+    def leave(self, why: str) -> NoReturn:
+        """Take this rank's lane out of the job."""
+        log.warning("[rank: %d] DRACO: this rank is out of the job until its lane is whole. %s", self._roster.rank, why)
+        self._transport.leave(why[:_FAREWELL_CHARACTERS].encode(errors="replace"), self._neighbours)
+        self.attendance.set_absent({*self.attendance.absent, *self._unit})
+        raise Absent
 
-    def after_timeout(self, peers: Collection[int], doing: str) -> DracoError:
-        """The error for a wait in vain. A peer that is itself waiting is not at fault, so follow whom it waits for."""
-        with self._transport.waiting_for(peers):
-            awaited, silent = self._follow(peers)
-            seen = {self._roster.rank, *peers, *awaited}
-            # A distant rank that has ended may have told only its neighbours why, and their word is on its way.
-            gone = self._transport.gone(peers, 0 if silent else _PROBE_SECONDS)
-        if (error := self._explain(gone, doing)) is not None:
-            return error
-        if not silent:
-            hearsay = f" These ranks all wait for each other: {self._roster.name(seen)}."
+    def is_everyones(self, error: BaseException) -> bool:
+        """Tell the neighbours of this rank's exception, and return whether the job ends with it.
+
+        If they have all raised too, the links stay usable, say for a checkpoint.
+        """
+        neighbours = self.attendance.present(self._neighbours)
+        causes = {why.cause for why in self._transport.tell_raised(_words_of(error), neighbours, self.seconds).values()}
+        return Cause.STOPPED in causes or causes <= {Cause.RAISED}
+
+    def wait(self, attempt: Callable[[Iterable[int], float], Replies], peers: Iterable[int], doing: str) -> Replies:
+        """Repeat ``attempt(peers, seconds)`` until each peer has replied or is gone."""
+        replies, patience = attempt(peers, self.seconds), Patience(self.seconds)
+        while overdue := _with_causes(replies, _OVERDUE):
+            self.require(_with_causes(replies, _GONE), doing)
+            self.bear_with(overdue, doing, patience)
+            replies |= attempt(overdue, self.seconds)
+        return replies
+
+    def require(self, replies: Mapping[int, object], doing: str) -> None:
+        """Go on without those of the awaited peers that are gone, if that can be done."""
+        gone = _with_causes(replies, _GONE)
+        if not gone or (error := self._inquiry.explain(gone, doing)) is None:
+            return
+        if not self.attendance.goes_on or _with_causes(gone, [Cause.STOPPED]):
+            raise error
+        if len(self._others_without(gone)) + self._keeps_own_vote(gone) >= self._group.quorum:
+            self._give_up(gone, doing)
+        elif _with_causes(self._transport.gone(self._group.voters) | gone, [Cause.DISMISSED]):
+            self.leave("The others have gone on without it, as it was frozen, cut off or late.")
         else:
-            hearsay = "" if silent <= set(peers) else f" (By way of {self._roster.name(peers)}, which waited too.)"
-        return DracoError(
-            f"{self._waited(silent or peers, doing)} heard nothing within the timeout of {self._timeout}. {_ADVICE} If"
-            f" it was only slow, raise `DracoStrategy(timeout=...)`.{hearsay}"
+            raise DracoError(f"{error}{self.shortage(gone)}")
+
+    def bear_with(self, overdue: Mapping[int, Missing], doing: str, patience: Patience) -> None:
+        """Some peers are late or silent, and may well be alive. Returns when it is time to look for them again."""
+        silent, late = _with_causes(overdue, [Cause.SILENT]), _with_causes(overdue, [Cause.LATE])
+        if not self.attendance.goes_on:
+            raise self._inquiry.after_timeout(overdue, doing)
+        if late and not silent:
+            idle, is_ring = self._inquiry.find_idle(late)
+            if is_ring:
+                raise self._inquiry.after_timeout(late, doing)
+            if not idle and patience.extensions:
+                patience.extensions -= 1
+                return
+            late = {peer: late[peer] for peer in idle or late}
+        # This rank may be the one that is cut off. So the rest must show that they are there.
+        given_up = silent or late
+        replies = self._transport.probe(self._others_without(given_up), PROBE_SECONDS)
+        if (
+            sum(isinstance(each, list) for each in replies.values()) + self._keeps_own_vote(given_up)
+            >= self._group.quorum
+        ):
+            self._give_up(given_up, doing)
+            return
+        self.require(replies, doing)
+        waited = PROBE_SECONDS if Missing(Cause.LATE) in replies.values() else 0
+        patience.seconds_of_silence -= _LOOK_SECONDS + waited
+        if not silent or patience.seconds_of_silence < 0:
+            raise DracoError(f"{self._inquiry.after_timeout(overdue, doing)}{self.shortage(given_up)}")
+        self._transport.await_sound(silent, _LOOK_SECONDS)
+
+    def after_failure(self, peers: Collection[int], doing: str, cause: Exception) -> NoReturn:
+        """A collective with ``peers`` has failed. Its back end doesn't say who is gone."""
+        if not self._transport.gone(peers):
+            self._transport.probe(peers, PROBE_SECONDS)
+        self.require(self._transport.gone(peers, PROBE_SECONDS), doing)
+        error = self._inquiry.after_failure(peers, doing, cause)
+        if self.attendance.goes_on and len(self._others_without(peers)) >= self._group.quorum:
+            self.leave(str(error))
+        raise error from cause
+
+    def confirm(self, doing: str) -> None:
+        """Return only if a quorum of the group still counts this rank as present. It may have been frozen."""
+        if not self.attendance.goes_on or self.attendance.is_apart:
+            return
+
+        def probe(peers: Iterable[int], seconds: float) -> Replies:
+            replies = self._transport.probe(peers, seconds)
+            return {peer: reply if isinstance(reply, Missing) else b"" for peer, reply in replies.items()}
+
+        with self.guard():
+            self.require(self.wait(probe, self._others_without(()), doing), doing)
+
+    def shortage(self, also: Iterable[int] = ()) -> str:
+        """The end of an error's text, if lanes are absent."""
+        layout, attendance = self.attendance.layout, self.attendance
+        lanes = sorted({lane for rank in (*attendance.absent, *also) if (lane := layout.lane_of(rank)) is not None})
+        if not lanes:
+            return ""
+        failed = "; ".join(f"{self._roster.name([rank])}: {why}" for rank, why in sorted(attendance.reasons.items()))
+        return (
+            f" Of {len(layout.lanes)} lanes, {len(lanes)} {'is' if len(lanes) == 1 else 'are'} absent"
+            f"{f' ({failed})' if failed else ''}, and a value needs {self._group.quorum} that agree."
         )
 
-    def is_waiting_for_us(self, peer: int) -> bool:
-        """Whether ``peer`` waits for this rank, itself or by way of others."""
-        with self._transport.waiting_for([peer]):
-            return self._roster.rank in self._follow([peer])[0]
+    def _others_without(self, lost: Iterable[int]) -> list[int]:
+        """The other voters of the group that would be left."""
+        going = {rank for peer in lost for rank in self.attendance.unit_of(peer)}
+        return [rank for rank in self.attendance.present(self._group.voters) if rank not in (*going, self._roster.rank)]
 
-    def _follow(self, peers: Collection[int]) -> tuple[set[int], set[int]]:
-        """Return whom ``peers`` wait for, near and far, up to the first ranks that wait for nobody, and those."""
-        seen, frontier = {self._roster.rank}, set(peers)
-        awaited: set[int] = set()
-        silent: set[int] = set()
-        while frontier and not silent:
-            replies = self._transport.probe(frontier, _PROBE_SECONDS)
-            seen |= frontier
-            silent = {peer for peer, reply in replies.items() if reply in ([], Missing(Cause.LATE))}
-            named = (peer for reply in replies.values() if isinstance(reply, list) for peer in reply)
-            awaited |= {peer for peer in named if peer < len(self._roster.hosts)}
-            frontier = awaited - seen
-        return awaited, silent
+    def _keeps_own_vote(self, lost: Iterable[int]) -> bool:
+        return self._roster.rank in self._group.voters and set(lost).isdisjoint(self._unit)
 
-    def after_failure(self, peers: Collection[int], doing: str, cause: Exception) -> DracoError:
-        """The error for a collective with ``peers`` that failed. Its back end doesn't say who is gone."""
-        self._transport.probe(peers, _PROBE_SECONDS)
-        error = self._explain(self._transport.gone(peers, _PROBE_SECONDS), doing)
-        return error or DracoError(f"{self._waited(peers, doing)} lost the connection. {_ADVICE} The cause: {cause}")
+    def _give_up(self, lost: Mapping[int, Missing], doing: str) -> None:
+        if mates := {peer: why for peer, why in lost.items() if peer in self._unit}:
+            self.leave(self._inquiry.describe(mates, doing))
+        going = {rank for peer in lost for rank in self.attendance.unit_of(peer)}
+        self._transport.dismiss(going, told=going & self._neighbours)
+        self.attendance.reasons |= {peer: _REASONS[why.cause] for peer, why in lost.items() if why.cause in _REASONS}
+        self.attendance.set_absent(self.attendance.absent | going)
 
-    def _explain(self, missing: Mapping[int, Missing], doing: str) -> DracoError | None:
-        farewells = {peer: why.detail for peer, why in sorted(missing.items()) if why.cause is Cause.STOPPED}
-        if lost := [peer for peer, why in missing.items() if why.cause is Cause.LOST]:
-            return DracoError(f"{self._waited(lost, doing)} lost the connection. {_ADVICE}")
-        if not farewells:
-            return None
-        peer = min(farewells, key=lambda peer: (farewells[peer].startswith(_OF_THE_JOB), len(farewells[peer])))
-        text = " ".join(map(printable, farewells[peer][1:].decode(errors="replace").splitlines()))
-        if farewells[peer].startswith(_OF_THE_JOB):
-            return DracoError(f"{text} (Passed on by {self._roster.name([peer])}.)")
-        return DracoError(f"{self._waited([peer], doing)} it stopped with an error of its own. {text}")
 
-    def _waited(self, peers: Iterable[int], doing: str) -> str:
-        return f"Rank {self._roster.rank} waited for {self._roster.name(peers)} {doing}, and"
+def _with_causes(replies: Mapping[int, object], causes: Collection[Cause]) -> dict[int, Missing]:
+    return {peer: reply for peer, reply in replies.items() if isinstance(reply, Missing) and reply.cause in causes}
+
+
+def _words_of(error: BaseException) -> bytes:
+    text = str(error) if isinstance(error, DracoError) else f"{type(error).__name__}: {error}".removesuffix(": ")
+    return text[:_FAREWELL_CHARACTERS].encode(errors="replace")

@@ -1,7 +1,7 @@
 """Who is in the job, and how messages name them."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from lightning_draco.protocol.keys import Key
@@ -19,11 +19,11 @@ class Device(NamedTuple):
 
 @dataclass(frozen=True)
 class Roster:
-    """This process's rank, and each rank's host name and device."""
+    """This process's rank, and each rank's host name and device. Those change when a place is filled anew."""
 
     rank: int
-    hosts: Sequence[str]
-    devices: Sequence[Device] = ()
+    hosts: list[str]
+    devices: list[Device] = field(default_factory=list)
 
     def name(self, ranks: Iterable[int]) -> str:
         """Name ranks and their hosts."""

@@ -1,6 +1,6 @@
 """The collectives where rank 0 is trusted."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -109,7 +109,9 @@ class ServerCollectives(Collectives):
         return verdict if isinstance(verdict, Disputed) else as_parcel(verdict.payload)
 
     @override
-    def broadcast(self, key: Key, own: Payload | None, source: int) -> Broadcast | Disputed:
+    def broadcast(
+        self, key: Key, own: Payload | None, source: int, offer: Callable[[], Payload] | None = None
+    ) -> Broadcast | Disputed:
         is_unchecked = False
 
         def decide(round_: Round) -> Verdict | Disputed:

@@ -8,6 +8,8 @@ class Signal(IntFlag):
 
     TERMINATE = 1
     REQUEUE = 2
+    # A rank has seen a peer go, or one that wants to come back.
+    MUSTER = 4
 
 
 class Signals:
@@ -36,6 +38,10 @@ class Signals:
     def hear(self, signals: int) -> None:
         """Note what an exchange told."""
         self.heard |= signals & self._possible
+
+    def is_received(self, signal: Signal) -> bool:
+        """Whether this process itself got ``signal``."""
+        return bool(self._received & signal)
 
     def forget(self, signal: Signal) -> None:
         """The job has acted on ``signal``, and goes on."""

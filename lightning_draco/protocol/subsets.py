@@ -25,6 +25,9 @@ class Subsets:
     """A receiver asks all of a sender's replicas what they hold, and fetches what a quorum of them does.
 
     All of it goes by notes, so no other rank needs to know, and a sender may go on before its receiver has come.
+
+    Attributes:
+        counts: How many values have gone through each channel.
     """
 
     def __init__(
@@ -37,14 +40,18 @@ class Subsets:
         self._layout = layout
         self._rank = agreement.rank
         self._part = f"subset of {len(layout.lanes)} lanes"
-        self._counts: Counter[str] = Counter()
+        self.counts: Counter[str] = Counter()
         self._offered: dict[Key, Payload] = {}
         self._untaken: list[ExitStack] = []
 
+    def restart(self, counts: dict[str, int]) -> None:
+        """Go on with a replica's ``counts``, on new links."""
+        self.counts, self._offered, self._untaken = Counter(counts), {}, []
+
     def next_key(self, purpose: str, channel: str) -> Key:
         """The key of the next value on ``channel``, which all who take part name in the same way."""
-        self._counts[channel] += 1
-        return Key(self._keys.latest.run, 0, 0, self._counts[channel], detailed(purpose, channel), self._part)
+        self.counts[channel] += 1
+        return Key(self._keys.latest.run, 0, 0, self.counts[channel], detailed(purpose, channel), self._part)
 
     def offer(self, key: Key, value: Any, receivers: Sequence[int]) -> Callable[[], None]:
         """Let the shards ``receivers`` fetch a copy of ``value``. Returns the function that waits until they have."""
@@ -58,7 +65,8 @@ class Subsets:
         def wait() -> None:
             del self._offered[key]
             with self._presence.guard():
-                is_taken = self._agreement.inquire(key.then("done"), peers, b"").keys() == peers
+                taken = self._agreement.inquire(key.then("done"), peers, b"")
+                is_taken = taken.keys() >= peers - self._transport.gone(peers).keys()
             # A receiver may wait for this rank in a collective first, and take the value only after that.
             if is_taken:
                 loan.close()
@@ -77,6 +85,7 @@ class Subsets:
         """
         groups, own = [self._layout.groups[shard] for shard in senders], self._offered.get(key)
         voters = {rank for shard in awaited for rank in self._layout.groups[shard].voters}
+        voters -= self._presence.attendance.absent
         with self._presence.guard():
             notes = self._agreement.inquire(key, voters - {self._rank}, b"")
             claims = {rank: Claim.unpack(note) for rank, note in notes.items()}
@@ -106,6 +115,6 @@ class Subsets:
                     return read_word(own if rank == self._rank else None)
                 return read_word(round_.fetch(claims[rank], MAX_VALUE_BYTES))
 
-            is_speaker = self._layout.lane_of(self._rank) == 0
+            is_speaker = self._layout.lane_of(self._rank) == self._layout.lane_of(self._presence.attendance.lead)
             yield Poll(senders, value, vote, lambda: [list(map(word_of, group.voters)) for group in groups], is_speaker)
             self._agreement.ask(key.then("done"), [])

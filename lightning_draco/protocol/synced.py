@@ -80,7 +80,7 @@ class Synced:
             value,
             vote=lambda: pick(self._values.gather(purpose, value, needs_quorum=False)),
             words=lambda: pick(self._values.words(purpose, value)),
-            is_speaker=self._rank == 0,
+            is_speaker=self._own_values.is_lead,
         )
         return self._resolve(subject, poll)
 
@@ -91,12 +91,17 @@ class Synced:
         else:
             self._values.barrier()
 
-    def broadcast(self, value: Any, source: int) -> Any:
-        """Return the value of the process ``source``."""
+    def broadcast(self, value: Any, source: int, line: Callable[[], str | None] = lambda: None) -> Any:
+        """Return the value of the process ``source``. ``line`` names the script's call, if it is one."""
         if not self._is_alone:
-            return self._values.broadcast(value, source)
+            return self._values.broadcast(value, source, line=line)
         subject = Subject("a broadcast", Use.BROADCAST)
         return self.gather("broadcast", subject, value, senders=[self._layout.shard_of(source)])[0]
+
+    def ask_lead(self, question: Callable[[], Any]) -> Any:
+        """Return what the rank that does rank 0's work answers, or ``None``. If it is lost, the next one is asked."""
+        answers = (self.broadcast(question() if self._own_values.is_lead else None, 0) for _ in self._layout.lanes)
+        return next((answer for answer in answers if answer is not None), None)
 
     def send(self, value: Any, receiver: int, tag: str) -> Callable[[], None]:
         """Offer a copy of ``value`` to one shard. Returns the function that waits until it has been taken."""
@@ -113,6 +118,20 @@ class Synced:
                 return self._resolve(subject, poll)[0]
 
         return wait
+
+    def export(self) -> dict[str, Any]:
+        """What decides which exchanges follow, for a replica that comes back."""
+        return {
+            "counts": dict(sorted(self._subsets.counts.items())),
+            "blank": sorted(self._values.blank_lines),
+            "subjects": self._own_values.export(),
+        }
+
+    def adopt(self, exported: dict[str, Any]) -> None:
+        """Undo `export`."""
+        self._subsets.restart(exported["counts"])
+        self._values.blank_lines = set(exported["blank"])
+        self._own_values.adopt(exported["subjects"])
 
     def _resolve(self, subject: Subject, poll: Poll) -> list[Any]:
         try:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, TypeVar
 
 from lightning_draco.digest.payload import Claim, Parcel, Payload
@@ -34,6 +35,9 @@ class Values:
 
     Where a method takes ``advice``, that ends the error's text. Objects in a state that can't be sent stay each rank's
     own.
+
+    Attributes:
+        blank_lines: The script's broadcasts whose true source has sent what looks like a placeholder.
     """
 
     def __init__(self, collectives: Collectives, keys: Keys, presence: Presence, layout: Layout, rank: int) -> None:
@@ -43,6 +47,7 @@ class Values:
         self._layout = layout
         self._rank = rank
         self._refusal: str | None = None
+        self.blank_lines: set[str] = set()
 
     @contextmanager
     def refusing(self, reason: str) -> Iterator[None]:
@@ -107,11 +112,13 @@ class Values:
         """Return rank 0's ``values``, unless it is outvoted. A rank that holds them gets its own back."""
         return self._by_entry(purpose, values, lambda key, own: self._collectives.settle(key, own, blame))
 
-    def broadcast(self, value: Any, source: int) -> Any:
+    def broadcast(self, value: Any, source: int, *, line: Callable[[], str | None] = lambda: None) -> Any:
         """Return the value of the rank ``source``.
 
         Text and truth values (a path, a clock's verdict) are one rank's by nature. Numbers could steer an update, so
         they are checked against what the source's replicas passed in, unless that is a placeholder.
+
+        ``line`` names the script's call, if it is one. That may compute the value on the source alone.
         """
         own = None
         if self._rank == source:
@@ -124,8 +131,20 @@ class Values:
             with suppress(TypeError, ValueError):
                 own = _encode(value, MAX_VALUE_BYTES)
         purpose = f"broadcast from rank {source}"
-        agreed, is_unchecked = self._run(purpose, lambda key: self._collectives.broadcast(key, own, source))
+        offer = partial(_encode, value, MAX_VALUE_BYTES)
+        agreed, is_unchecked, is_stand_in = self._run(
+            purpose, lambda key: self._collectives.broadcast(key, own, source, offer)
+        )
         result = value if own is not None and agreed.claim == own.claim else self._decode(agreed, [])
+        if (result is None or (has_numbers(result) and is_placeholder(result))) and (place := line()) is not None:
+            if is_stand_in and place not in self.blank_lines:
+                with self._presence.guard():
+                    raise DracoError(
+                        f"Rank {source} is absent, and the replica that took its part in the `broadcast` at {place} had"
+                        " only a placeholder. Compute the value on every rank, or under `if trainer.is_global_zero`,"
+                        " and resume from the last checkpoint."
+                    )
+            self.blank_lines.add(place)
         if is_unchecked and has_numbers(result, masks=False):
             warnings.warn(
                 f"`broadcast` took numbers on the word of rank {source} alone. If they steer training, compute them on"

@@ -81,15 +81,18 @@ class Reporter:
         event = self._change("lost", rank, step) | {"reason": reason}
         self.patterns.add(event)
         self._count += 1
-        self._absent_lanes.add(event["lane"])
+        self._absent_lanes.add(self._layout.lane_of(rank))
         self._tell(event, text, self._lead())
 
     def record_return(self, rank: int, step: int) -> None:
         """Report a rank of a lane that came back, once the roster has its host and device."""
         event = self._change("joined", rank, step)
-        self._absent_lanes.discard(event["lane"])
-        self._was_away |= rank == self._roster.rank
+        self._absent_lanes.discard(self._layout.lane_of(rank))
         self._tell(event, f"At step {step}, {self._roster.name([rank])} joined again.", self._lead())
+
+    def note_own_return(self) -> None:
+        """This rank has missed some events."""
+        self._was_away = True
 
     def sum_up(self) -> None:
         """At the end of a run."""

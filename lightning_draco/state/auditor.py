@@ -156,6 +156,14 @@ class Auditor:
         self.sync_buffers()
         self._values.flush_testimony()
 
+    def export(self) -> int:
+        """The step of the last audit, from which the next one follows."""
+        return self._last_step
+
+    def adopt(self, last_step: int) -> None:
+        """Go on as a replica does, and drop what this rank suspected before it was absent."""
+        self._last_step, self._suspects, self._totals_peers = last_step, {}, (None, set())
+
     def suspect(self, ranks: Iterable[int], step: int) -> None:
         """Have ``ranks``, which were outvoted at ``step``, audited after the batch."""
         self._suspects |= {rank: step for rank in ranks if rank in self._circle.members}

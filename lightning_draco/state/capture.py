@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from lightning_draco.compat.decisions import steering_callbacks
-from lightning_draco.compat.internals import callbacks_of
+from lightning_draco.compat.internals import callbacks_of, datamodule_of
 from lightning_draco.compat.launcher import CarriesResults
 from lightning_draco.compat.namespaces import lookup
 from lightning_draco.data.generators import Generator, get_state, set_state
@@ -66,6 +66,15 @@ class TrainingState:
             | of_module
             | self.loaders()
         )
+
+    def capture_for_newcomer(self) -> tuple[State, KeptState]:
+        """All but totals and loaders, with what no audit compares, and where the objects keep theirs."""
+        model = self.model()
+        kept = self._kept(model, is_whole=True)
+        if (datamodule := datamodule_of(self._trainer)) is not None:
+            kept.add("datamodule", datamodule, rules_for(datamodule))
+        of_module = _generator_entries(self._generators.of_module, entries.KEPT_NUMBER)
+        return model | self.buffer_entries(entries.BUFFER) | kept.entries | of_module, kept
 
     def model(self) -> State:
         """What all shards have in common: the weights, and the optimizers', schedulers' and loss scaler's state."""
@@ -137,7 +146,7 @@ class TrainingState:
         if (merged := merge(live, voted, self._trainer.strategy.root_device)) is not live:
             setattr(owner, attribute, merged)
 
-    def _kept(self, model: State) -> KeptState:
+    def _kept(self, model: State, *, is_whole: bool = False) -> KeptState:
         trainer, modules = self._trainer, dict(self._trainer.lightning_module.named_modules(prefix="module"))
         schedulers = [config.scheduler for config in trainer.lr_scheduler_configs]
         optimizers = [each for optimizer in trainer.optimizers for each in (optimizer, optimizer.state)]
@@ -146,7 +155,7 @@ class TrainingState:
         ]
         tensors = (*self.parameters().values(), *self.buffers().values(), *self.generators())
         covered = (*modules.values(), *schedulers, *optimizers, *groups, *tensors)
-        kept = KeptState(covered, trainer.strategy.root_device, self.parameters().values())
+        kept = KeptState(covered, trainer.strategy.root_device, self.parameters().values(), is_whole=is_whole)
         for path, module in modules.items():
             kept.add(path, module, rules_for(module))
         steering, own = steering_callbacks(trainer), (CarriesResults, lookup(trainer, "callbacks:Checkpoint"))

@@ -19,6 +19,7 @@ from lightning_draco.state.archive import damage_of
 from lightning_draco.state.auditor import Auditor
 from lightning_draco.state.files import CheckpointFile, Miswritten
 from lightning_draco.state.formats import stamp
+from lightning_draco.state.partials import partial_name
 from lightning_draco.state.receipts import Receipts
 from lightning_draco.state.sharing import Sharing
 from lightning_draco.state.verification import Findings, consult_receipts
@@ -35,6 +36,10 @@ _SAVING_ADVICE = (
     " state."
 )
 _LOADING_ADVICE = "The ranks read different files. Keep checkpoints where all nodes see the same ones."
+
+
+class _WriterLost(Exception):
+    """The lead has changed in the middle of a save."""
 
 
 class Checkpoints:
@@ -65,7 +70,9 @@ class Checkpoints:
         self._rank = roster.rank
         self._witnesses = witnesses
         self._quorum = len(witnesses) // 2 + 1
+        self._attendance = presence.attendance
         self._is_healed = False
+        self._chores: dict[str, tuple[int, Callable[[], None]]] = {}
 
     @contextmanager
     def healed(self) -> Iterator[None]:
@@ -78,28 +85,89 @@ class Checkpoints:
             self._is_healed = False
 
     def save(self, checkpoint: dict[str, Any], file: CheckpointFile, seed: int | None) -> None:
-        """Have rank 0 write the state that its group agrees on, and record receipts."""
-        try:
-            path, digest = self._draft(checkpoint, file, seed)
-            self._record(path, digest)
-            self._values.barrier("receipts")
-            self._on_rank_zero(file.publish, file)
-        finally:
-            file.discard()
+        """Have rank 0, or its stand-in, write the state that its group agrees on, and record receipts."""
+        if self._attendance.is_apart:
+            return
+        self._chores.pop(file.path, None)
+        path, digest = self._write(checkpoint, file, seed)
         if self._rank in self._witnesses:
+            self._confirm(path)
             log.info("[rank: %d] DRACO: %s has the digest %s", self._rank, path, digest)
             with self._warn_of_failure(path):
                 Receipts(path).confirm(digest)
 
-    def _draft(self, checkpoint: dict[str, Any], file: CheckpointFile, seed: int | None) -> tuple[str, str]:
-        """Get a checked draft onto rank 0's disk, and return the path and the digest that it is to have."""
+    def remove(self, path: str, remove_file: Callable[[], None], *, has_receipts: bool) -> None:
+        """Delete a checkpoint. One rank of each node ``has_receipts`` to delete, since its disk may be its own."""
+
+        def remove() -> None:
+            remove_file()
+            Receipts(path).remove()
+
+        self.do_as_lead(path, remove)
+        if has_receipts and not (self._attendance.is_lead or self._attendance.is_apart):
+            self._confirm(path)
+            Receipts(path).remove()
+
+    def do_as_lead(self, path: str, action: Callable[[], None]) -> None:
+        """Have the lead change ``path``. The other ranks keep that in mind, as the lead may be gone already."""
+        if self._attendance.is_apart:
+            return
+        if self._attendance.is_lead:
+            self._confirm(path)
+            action()
+        elif self._attendance.goes_on:
+            self._chores = self._recent_chores() | {path: (self._trainer.global_step, action)}
+
+    def take_over(self) -> None:
+        """Do what the last lead may not have got to."""
+        chores, self._chores = self._recent_chores(), {}
+        for path, (_, action) in chores.items():
+            try:
+                action()
+            except Exception as error:  # each file system has its own
+                warnings.warn(f"Rank {self._rank} could not remove or link {path}: {error}", stacklevel=2)
+
+    def _recent_chores(self) -> dict[str, tuple[int, Callable[[], None]]]:
+        """A lead that has voted in a later step has done the others."""
+        return {path: chore for path, chore in self._chores.items() if self._trainer.global_step <= chore[0] + 1}
+
+    def _confirm(self, path: str) -> None:
+        """This rank may have been frozen, and be behind the files. After a run, its peers may simply have ended."""
+        if self._trainer.state.status == "running":
+            self._presence.confirm(f"to change {path}")
+
+    def _write(self, checkpoint: dict[str, Any], file: CheckpointFile, seed: int | None) -> tuple[str, str]:
+        """Return the path and the digest. Each time that the writer is lost, the next one starts over."""
+        draft = None
+
+        def publish() -> None:
+            self._presence.confirm(f"to save {file.path}")
+            file.publish()
+
+        for _ in self._attendance.layout.lanes:
+            try:
+                if self._attendance.is_lead:
+                    file.void(draft)
+                (path, draft), digest = self._draft(checkpoint, file, seed)
+                self._record(path, digest)
+                self._values.barrier("receipts")
+                self._on_lead(publish if file.has_draft else None, file)
+                return path, digest
+            except _WriterLost:
+                continue
+            finally:
+                file.discard()
+        raise DracoError(f"No rank could save {file.path}; an earlier file there is kept. Check rank 0's host.")
+
+    def _draft(self, checkpoint: dict[str, Any], file: CheckpointFile, seed: int | None) -> tuple[list[str], str]:
+        """Get a checked draft onto the lead's disk, and return the file's and the draft's names, and the digest."""
         content, digest = self._vote(checkpoint, seed)
         with suppress(Miswritten):
-            return self._on_rank_zero(partial(file.draft, content, digest), file), digest
+            return self._on_lead(partial(file.draft, content, digest), file), digest
         # Rank 0's memory may be what is wrong. The first digest stands, for where nobody can outvote rank 0.
         content, _ = self._vote(checkpoint, seed)
         try:
-            return self._on_rank_zero(partial(file.draft, content, digest), file), digest
+            return self._on_lead(partial(file.draft, content, digest), file), digest
         except Miswritten as error:
             raise DracoError(str(error)) from error
 
@@ -111,7 +179,8 @@ class Checkpoints:
         stamp(checkpoint, seed, datamodule_of(self._trainer), steering_callbacks(self._trainer), self._sharing)
         own = voted_part(checkpoint)
         # Nobody is blamed: the audit has named whoever held wrong state when the checkpoint was put together.
-        voted, claim = self._values.adopt("checkpoint", own, "shard 0", None, _SAVING_ADVICE, needed=self._rank == 0)
+        is_writer = self._attendance.is_lead
+        voted, claim = self._values.adopt("checkpoint", own, "shard 0", None, _SAVING_ADVICE, needed=is_writer)
         content = checkpoint if voted is own else _keep_metadata(checkpoint, with_voted_part(checkpoint, voted))
         return content, claim.digest.hex()
 
@@ -122,27 +191,30 @@ class Checkpoints:
             if isinstance(callback, CarriesResults):
                 checkpoint["callbacks"][callback.state_key] = callback.state_dict()
 
-    def _on_rank_zero(self, action: Callable[[], None], file: CheckpointFile) -> str:
-        """Have rank 0 act, and raise on all ranks if it fails.
+    def _on_lead(self, action: Callable[[], None] | None, file: CheckpointFile) -> list[str]:
+        """Have the lead act, and raise on all ranks if it fails.
 
-        Returns rank 0's path, since one with a time or a rank in it differs between ranks.
+        Returns its path, since one with a time or a rank in it differs between ranks, and its draft's name.
         """
         failure: Exception | None = None
         outcome: Any = None
-        if self._rank == 0:
+        if self._attendance.is_lead and action is not None:
             try:
                 action()
-                outcome = file.path
+                outcome = [file.path, partial_name()]
             except Miswritten as error:
                 failure, outcome = error, [True, str(error)]
             except Exception as error:
                 failure, outcome = error, [False, f"{type(error).__name__}: {error}"]
         outcome = self._values.broadcast(outcome, 0)
-        if isinstance(outcome, str):
+        if outcome is None:
+            raise _WriterLost
+        if isinstance(outcome, list) and list(map(type, outcome)) == [str, str]:
             return outcome
         is_miswritten, reason = outcome if isinstance(outcome, list) and len(outcome) == 2 else (False, outcome)
         kind = Miswritten if is_miswritten is True else DracoError
-        raise kind(f"Rank 0 could not save {file.path}; an earlier file there is kept. {reason!s}") from failure
+        text = f"Rank {self._attendance.lead} could not save {file.path}; an earlier file there is kept. {reason!s}"
+        raise kind(text) from failure
 
     def _record(self, path: str, digest: str) -> None:
         if self._rank in self._witnesses:
@@ -159,6 +231,8 @@ class Checkpoints:
 
     def choose(self, path: Any) -> Any:
         """Return the path to resume from, or ``None``. Each rank has looked for "last" or "hpc" on its own disk."""
+        if self._attendance.is_new and self._trainer.state.fn == "fit":
+            return None  # it will be handed the running job's state
         with self._presence.guard():
             if self._values.anyone("looking for a checkpoint", bool(path)):
                 return path or _NOT_FOUND
@@ -216,7 +290,7 @@ class Checkpoints:
             warning = f"{path} is loaded unchecked, as it has too few receipts. Run `draco-verify` on it for details."
         else:
             return
-        if self._rank == 0:
+        if self._attendance.is_lead:
             warnings.warn(warning, stacklevel=3)
 
 

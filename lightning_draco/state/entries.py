@@ -48,6 +48,9 @@ KEPT_NUMBER = Rule(None, may_be_own=True)
 # The tensors of one that declares none.
 LOOSE_TENSOR = Rule(None, may_be_own=True)
 INCIDENTAL = Rule(None, may_be_own=True, needs_proof=True)
+# Only a rank that comes back is handed these: where the loop and the protocol stand, and a time, which is one rank's.
+PLACE = Rule(None)
+CLOCK = Rule(None)
 
 
 class Entry(NamedTuple):

@@ -34,7 +34,7 @@ class CheckpointFile:
         self._io = io
         self._given_path = path
         self._storage_options = storage_options
-        self._publish: Callable[[], None] = lambda: None
+        self._publish: Callable[[], None] | None = None
         self._cleanup = ExitStack()
 
     def draft(self, checkpoint: dict[str, Any], digest: str) -> None:
@@ -72,9 +72,21 @@ class CheckpointFile:
             )
         raise Miswritten(f"Each write went wrong: {problem}. Check its host's memory and storage, or replace the host.")
 
+    @property
+    def has_draft(self) -> bool:
+        """Whether this process has made one."""
+        return self._publish is not None
+
     def publish(self) -> None:
         """Give the draft the checkpoint's name."""
-        self._publish()
+        if self._publish is not None:
+            self._publish()
+
+    def void(self, draft: object) -> None:
+        """Remove the draft of a writer that was lost. If it is only frozen, it can then rename nothing."""
+        if partials.is_partial_name(draft):
+            filesystem, target = fsspec.url_to_fs(self.path)
+            storage.remove(filesystem, posixpath.join(posixpath.dirname(target), str(draft)))
 
     def discard(self) -> None:
         """Remove a draft that wasn't published."""

@@ -65,6 +65,7 @@ class Healer:
         self._circle = circle
         self._ownership = ownership
         self._rank = agreement.rank
+        self._attendance = agreement.attendance
         # On unlike hardware an honest step differs in its last bits: that is healed, but is no fault.
         self._is_exact = settings.vote == "exact"
         self._has_replicas = settings.code == "repetition"
@@ -101,7 +102,8 @@ class Healer:
                 }
                 faulty = {rank for rank in wrong if self._judge(case, rank, wrong[rank])}
                 taken = self._fetch(case, wrong[self._rank], right, self._rank in {*faulty, *suspects})
-                if self._rank == 0 and self._is_exact and self._has_replicas and not (is_start or suspects):
+                is_telling = self._is_exact and self._has_replicas and not (is_start or suspects)
+                if self._attendance.is_lead and is_telling:
                     self._ownership.warn_of_unshared(state, agreed)
         # Only now, since peers may have been reading these tensors.
         for name, payload in taken.items():
@@ -111,7 +113,8 @@ class Healer:
         return Outcome(model, set(comparison.listings), faulty)
 
     def _note_fault(self, fault: Fault) -> None:
-        if (fault.rank, fault.kind) == (0, "gradient") and fault.evidence and fault.evidence.origin != "random state":
+        is_of_lead = (fault.rank, fault.kind) == (self._attendance.lead, "gradient")
+        if is_of_lead and fault.evidence and fault.evidence.origin != "random state":
             self._wrong_gradients_of_rank_zero = [*self._wrong_gradients_of_rank_zero[-1:], fault.step]
 
     def _open(self, found: Comparison, state: State, suspects: Mapping[int, int], step: int, is_start: bool) -> _Case:
@@ -130,20 +133,20 @@ class Healer:
             for name, rule in case.rules.items()
             if name in right and listing.get(name, right[name]) != right[name]
         }
-        if rank == 0:
-            standing = self._standing_of_rank_zero(case, rules.values())
+        if has_led := rank in self._attendance.has_led:
+            standing = self._standing_of(rank, case, rules.values())
             rules = {
                 name: rule
                 for name, rule in rules.items()
-                if not own.is_rank_zeros(found, name, rule, right[name], standing)
+                if not own.is_rank_zeros(found, rank, name, rule, right[name], standing)
                 and not own.is_rank_zeros_score(case.state[name], right[name])
             }
-        return {name: own.rule_for(found, rank, name, rule, right[name]) for name, rule in rules.items()}
+        return {name: own.rule_for(listing[name], rule, right[name], has_led=has_led) for name, rule in rules.items()}
 
-    def _standing_of_rank_zero(self, case: _Case, outvoted_in: Collection[Rule]) -> Standing:
+    def _standing_of(self, rank: int, case: _Case, outvoted_in: Collection[Rule]) -> Standing:
         if entries.MODEL in outvoted_in:
             return Standing.WRONG_WEIGHTS
-        if (step := case.suspects.get(0)) is None:
+        if (step := case.suspects.get(rank)) is None:
             return Standing.NOTHING
         return Standing.WRONG_AGAIN if self._wrong_gradients_of_rank_zero == [step - 1, step] else Standing.OUTVOTED
 

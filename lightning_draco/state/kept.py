@@ -74,14 +74,21 @@ class KeptState:
         covered: What is captured elsewhere.
         device: Where a healed tensor goes that this rank didn't have.
         parameters: The model's, whose size says what is too large.
+        is_whole: Whether to take in all that training may have changed, for a process that has none of it. That adds
+            undeclared numbers, texts, and lists of any length.
 
     Attributes:
         entries: What was found, by its path.
+        holders: The objects' attributes and the dicts that were looked into, by their paths.
         metrics: The torchmetrics objects that were met, by their paths.
         unreadable: The types of the objects that may hold state, but can't be looked into, by their paths.
     """
 
-    def __init__(self, covered: Iterable[object], device: torch.device, parameters: Collection[Tensor]) -> None:
+    def __init__(
+        self, covered: Iterable[object], device: torch.device, parameters: Collection[Tensor], *, is_whole: bool = False
+    ) -> None:
+        self.holders: dict[str, Any] = {}
+        self._is_whole = is_whole
         self.entries: dict[str, Entry] = {}
         self.metrics: dict[str, Metric] = {}
         self.unreadable: dict[str, type] = {}
@@ -95,15 +102,17 @@ class KeptState:
         self._seen[id(owner)] = owner
         if is_a(owner, Metric):
             self.metrics[path] = owner  # type: ignore[assignment]
-        else:
+        elif not (self._is_whole and package_of(type(owner)) == "torchmetrics"):
+            self.holders[path] = attributes_of(owner)
+            rules = rules._replace(numbers=rules.numbers or entries.INCIDENTAL) if self._is_whole else rules
             for part in parts_of(owner):
-                self._add_whole(path + part.label, part, rules)
+                self._add_attribute(path + part.label, part, rules)
 
     def add_object(self, path: str, value: object) -> None:
         """Take in an object that was met in an optimizer's or a scheduler's state."""
-        self._add_whole(path, Part("", value), DECLARED)
+        self._add_attribute(path, Part("", value), DECLARED)
 
-    def _add_whole(self, path: str, part: Part, rules: Rules) -> None:
+    def _add_attribute(self, path: str, part: Part, rules: Rules) -> None:
         before, self._parts_left = len(self.entries), self._max_parts
         try:
             self._visit(path, part, rules, 0)
@@ -120,6 +129,8 @@ class KeptState:
 
     def _visit(self, path: str, part: Part, rules: Rules, depth: int) -> None:
         self._count(value := part.value)
+        if self._is_whole and type(value) is str and not depth:
+            self.entries[path] = Entry(value, partial(self._put, part), entries.INCIDENTAL)
         if is_a(value, (str, bytes, Enum, torch.dtype, torch.device, Dataset, DataLoader)) or depth > MAX_DEPTH:
             return
         if not is_a(value, (*_NUMBERS, tuple)):
@@ -131,7 +142,7 @@ class KeptState:
                 self.entries[path] = Entry(get_state(value), partial(set_state, value), rules.numbers)
         elif self._is_plain(value, 0):
             rule = rules.weights if _has_weights(value) else rules.numbers
-            if rule is not None and size_of(value) > self._max_bytes:
+            if rule is not None and size_of(value) > self._max_bytes and not self._must_travel(value, rules):
                 self.unreadable |= {} if rules is UNDECLARED else {path: type(value)}
             elif rule is not None:
                 whole = items_of(value) if is_a(value, list | deque) else value
@@ -141,8 +152,12 @@ class KeptState:
         elif _is_unreadable(value):
             self.unreadable |= {} if rules is UNDECLARED else {path: type(value)}
         elif not is_machinery(type(value)):
+            self.holders[path] = value if is_a(value, dict) else attributes_of(value)
             for inner in parts_of(value):
                 self._visit(path + inner.label, inner, rules, depth + 1)
+
+    def _must_travel(self, value: object, rules: Rules) -> bool:
+        return self._is_whole and (rules.weights is not entries.LOOSE_TENSOR or is_a(value, list | deque))
 
     def _visit_module(self, path: str, module: Module, rules: Rules, depth: int) -> None:
         """One that isn't part of the model, such as an averaged copy."""
@@ -158,7 +173,9 @@ class KeptState:
 
     def _is_plain(self, value: Any, depth: int) -> bool:
         """Whether it is one value. A dict is not, since a clock may stand beside a count there."""
-        if depth:
+        if self._is_whole and type(value) is str:
+            return True
+        if depth and not self._is_whole:
             self._count(value)
         if is_a(value, (*_NUMBERS, Tensor, np.ndarray)):
             is_covered = depth > 0 and is_a(value, Tensor) and id(value) in self._seen

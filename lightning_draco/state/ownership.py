@@ -29,6 +29,8 @@ class Standing(Enum):
 class Ownership:
     """Code that only rank 0 runs changes what the other ranks leave alone. A fault changes a bit, or what all work on.
 
+    A rank that has stood in for rank 0 has run that code too, and is treated alike.
+
     Args:
         has_replicas: Whether the ranks that compare state compute the same shard.
 
@@ -52,6 +54,14 @@ class Ownership:
             if entry.rule.may_be_own and not is_settled and len(claims) > 1:
                 self._unlike_from_the_start.add(name)
 
+    def export(self) -> list[str]:
+        """What was set aside."""
+        return sorted(self._unlike_from_the_start)
+
+    def adopt(self, unlike: list[str]) -> None:
+        """Undo `export`, on a rank that comes back."""
+        self._unlike_from_the_start, self._previous, self.left_to_rank_zero = set(unlike), {}, {}
+
     def remember(self, agreed: Mapping[str, Claim], state: State) -> None:
         """A comparison is over."""
         self._previous |= {name: claim for name, claim in agreed.items() if state[name].rule.may_be_own}
@@ -65,14 +75,16 @@ class Ownership:
         # The ranks compute different shards, so they may agree on a metric or a count by chance.
         return None if rule in (entries.BUFFER, entries.METRIC, entries.LOGGED) else entries.INCIDENTAL
 
-    def rule_for(self, comparison: Comparison, rank: int, name: str, rule: Rule, right: Claim) -> Rule:
-        """The rule for an entry in which ``rank`` is outvoted."""
+    def rule_for(self, own: Claim, rule: Rule, right: Claim, *, has_led: bool) -> Rule:
+        """The rule for an entry in which a rank is outvoted with its ``own`` claim."""
         # Hardware changes values. A list that one rank has emptied, or a flag on rank 0, is the script's way.
-        is_resized = rule in (*_TENSORS, entries.OUTPUT) and comparison.listings[rank][name].length != right.length
-        return entries.INCIDENTAL if is_resized or (rank == 0 and rule is entries.KEPT_NUMBER) else rule
+        is_resized = rule in (*_TENSORS, entries.OUTPUT) and own.length != right.length
+        return entries.INCIDENTAL if is_resized or (has_led and rule is entries.KEPT_NUMBER) else rule
 
-    def is_rank_zeros(self, comparison: Comparison, name: str, rule: Rule, right: Claim, standing: Standing) -> bool:
-        """Whether to leave rank 0 an entry in which it is outvoted."""
+    def is_rank_zeros(
+        self, comparison: Comparison, rank: int, name: str, rule: Rule, right: Claim, standing: Standing
+    ) -> bool:
+        """Whether to leave ``rank``, which has done rank 0's work, an entry in which it is outvoted."""
         if not rule.may_be_own:
             return False
         was_left, previous = self.left_to_rank_zero.pop(name, None) is not None, self._previous.get(name)
@@ -83,11 +95,11 @@ class Ownership:
                 return False
             if standing is Standing.WRONG_WEIGHTS and previous is None:
                 return False
-        if rule in _TENSORS and not was_left and is_one_glitch(comparison, name, 0, right):
+        if rule in _TENSORS and not was_left and is_one_glitch(comparison, name, rank, right):
             return False
         if standing is Standing.NOTHING:
             self._left_without_a_fault.add(name)
-        self.left_to_rank_zero[name] = comparison.listings[0][name], right
+        self.left_to_rank_zero[name] = comparison.listings[rank][name], right
         return True
 
     def is_rank_zeros_score(self, entry: Entry, right: Claim) -> bool:

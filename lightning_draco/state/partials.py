@@ -23,6 +23,11 @@ def partial_name() -> str:
     return f".draco-{_machine()}-{os.getpid()}.partial"
 
 
+def is_partial_name(name: object) -> bool:
+    """Whether `partial_name` could have given this in some process."""
+    return isinstance(name, str) and _NAME.fullmatch(name) is not None
+
+
 def remove_abandoned(filesystem: AbstractFileSystem, folder: str) -> None:
     """Remove the partial files whose writer has ended. Of a writer on another machine only the file's age can tell."""
     for found in filter(None, map(_NAME.fullmatch, storage.names_in(filesystem, folder))):

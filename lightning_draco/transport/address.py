@@ -26,8 +26,8 @@ class Contact(NamedTuple):
         return all(map(re.fullmatch, (_ENDPOINT, _SECRET, _ENDPOINT, _SECRET), self))
 
 
-def listen(inbox: zmq.Socket[bytes]) -> str:
-    """Bind to a free port, and return the endpoint.
+def listen(inbox: zmq.Socket[bytes], port: int | None = None) -> str:
+    """Bind to ``port`` or to a free one, and return the endpoint.
 
     The address is that of the first interface in ``GLOO_SOCKET_IFNAME``, or else the first that the host's name
     resolves to and that can be bound, or else the loopback address.
@@ -40,12 +40,23 @@ def listen(inbox: zmq.Socket[bytes]) -> str:
     for place, is_ipv6 in candidates:
         inbox.ipv6 = is_ipv6
         with suppress(zmq.ZMQError):
-            inbox.bind(f"tcp://{place}:*")
+            inbox.bind(f"tcp://{place}:{port or '*'}")
             return inbox.getsockopt_string(zmq.LAST_ENDPOINT)
     raise ValueError(
         f"DRACO can't listen on {candidates[-1][0]!r}. Set `GLOO_SOCKET_IFNAME` to an interface that has an address on"
         " the network between the nodes; `ip address` lists them."
     )
+
+
+def is_endpoint(text: object) -> bool:
+    """Whether this is a numeric TCP address."""
+    return isinstance(text, str) and _ENDPOINT.fullmatch(text) is not None
+
+
+def split_endpoint(endpoint: str) -> tuple[str, int]:
+    """The host and the port."""
+    host, _, port = endpoint.removeprefix("tcp://").rpartition(":")
+    return host.strip("[]"), int(port)
 
 
 def _own_addresses() -> list[tuple[str, bool]]:

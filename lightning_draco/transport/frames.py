@@ -16,7 +16,10 @@ class Kind(IntEnum):
     ANSWER = 3
     PROBE = 4  # asks whom the receiver is waiting for
     REQUEST = 5  # asks for a chunk of lent bytes
-    FAREWELL = 6
+    FAREWELL = 6  # the sender has stopped, and so must the job
+    RAISED = 7  # the sender's own code has raised
+    LEAVE = 8  # the sender's lane is out of the job
+    DISMISSAL = 9  # the sender goes on without the receiver
 
 
 class Frame(NamedTuple):
@@ -33,7 +36,7 @@ class Frame(NamedTuple):
     @classmethod
     def unpack(cls, data: bytes) -> "Frame | None":
         """Read a frame, or return ``None`` if it is short or of no known kind."""
-        if len(data) < 2 or not Kind.MESSAGE <= data[0] <= Kind.FAREWELL or len(data) < 2 + data[1]:
+        if len(data) < 2 or not Kind.MESSAGE <= data[0] <= Kind.DISMISSAL or len(data) < 2 + data[1]:
             return None
         return cls(Kind(data[0]), data[2 : 2 + data[1]], data[2 + data[1] :])
 
@@ -45,8 +48,13 @@ class Cause(Enum):
     STRAY = auto()  # it sent a message for another exchange, whose key is the detail
     DROPPED = auto()  # it says that it sent one, or it has no such bytes
     LATE = auto()
+    SILENT = auto()  # its heartbeats have ceased, for now
     LOST = auto()
-    STOPPED = auto()  # it took its leave, with the words in the detail
+    STOPPED = auto()  # it ended the job, with the words in the detail
+    RAISED = auto()  # with the exception's words in the detail
+    LEFT = auto()  # it left with its lane, with the words in the detail
+    DISMISSED = auto()  # it goes on without this rank
+    ABSENT = auto()  # this rank goes on without it
 
 
 class Missing(NamedTuple):

@@ -25,6 +25,7 @@ class Inbox:
         answers: The peer's notes, by their keys.
         malformed: How many unreadable frames it has sent.
         gone: Why the peer will send nothing more, once that is so.
+        is_silent: Whether its heartbeats have ceased.
         is_in_doubt: Whether a frame was passed over that may have stood for the next exchange's message.
     """
 
@@ -32,7 +33,7 @@ class Inbox:
         self.answers: dict[bytes, bytes] = {}
         self.malformed = 0
         self.gone: Missing | None = None
-        self.is_in_doubt = False
+        self.is_silent = self.is_in_doubt = False
         self._messages: dict[bytes, bytes] = {}
         self._arrivals: deque[bytes | None] = deque(maxlen=CAPACITY)
         self._given_up: deque[bytes] = deque(maxlen=CAPACITY)

@@ -24,6 +24,9 @@ class Receiver(Protocol):
     def on_lost(self, peer: int) -> None:
         """``peer`` has ended. All that arrived from it has been handed over."""
 
+    def on_silence(self, peer: int, is_silent: bool) -> None:
+        """``peer``'s heartbeats have ceased, or are back. Frames wait meanwhile, and none is lost."""
+
 
 class Links(ABC):
     """One rank's direct links to the others. No third rank relays a frame, and each pair fails alone.
@@ -46,6 +49,14 @@ class Links(ABC):
     @abstractmethod
     def watch(self, peer: int) -> None:
         """See to it that the receiver hears of ``peer``'s end. Sending to a peer does that too."""
+
+    @abstractmethod
+    def take_pulse(self, peer: int, seconds: float) -> None:
+        """Watch ``peer``, and have the receiver told if it gives no sign of life for ``seconds``."""
+
+    @abstractmethod
+    def forget(self, peer: int) -> None:
+        """Tell the receiver nothing more of ``peer``'s end or its heartbeats. What is queued may still go out."""
 
     @abstractmethod
     def send(self, peer: int, frame: bytes) -> None:

@@ -4,7 +4,7 @@ import heapq
 import random
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import nullcontext
 from functools import partial
 from itertools import count
@@ -63,6 +63,19 @@ class MemoryNetwork:
         self._finished.wait()
         return results
 
+    def cut_off(self, ranks: Collection[int], seconds: float) -> None:
+        """For ``seconds``, hold back all that goes between one of ``ranks`` and any other rank."""
+        pairs = [(one, other) for one in ranks for other in range(len(self.links)) if other not in ranks]
+        for sender, receiver in [*pairs, *(pair[::-1] for pair in pairs)]:
+            self._last_arrivals[sender, receiver] = self.time + seconds
+            if (patience := self.links[receiver].pulses.get(sender, seconds)) < seconds:
+                self.schedule(patience, partial(self._tell_silence, receiver, sender, True))
+                self.schedule(seconds, partial(self._tell_silence, receiver, sender, False))
+
+    def _tell_silence(self, rank: int, peer: int, is_silent: bool) -> None:
+        self.links[rank].receiver.on_silence(peer, is_silent)
+        self.wake(rank)
+
     def schedule(self, delay: float, action: Callable[[], None]) -> None:
         """Run ``action`` after ``delay`` simulated seconds."""
         heapq.heappush(self._events, (self.time + delay, next(self._order), action))
@@ -109,6 +122,7 @@ class MemoryLinks(Links):
         self.awaited: Callable[[], bool] | None = None
         self.is_closed = False
         self.receiver: Receiver
+        self.pulses: dict[int, float] = {}
         self._network = network
         self._watchers: set[int] = set()
 
@@ -123,6 +137,15 @@ class MemoryLinks(Links):
             other._watchers.add(self.rank)
             if other.is_closed:
                 other._announce_end(self.rank)
+
+    @override
+    def take_pulse(self, peer: int, seconds: float) -> None:
+        self.watch(peer)
+        self.pulses[peer] = seconds
+
+    @override
+    def forget(self, peer: int) -> None:
+        self.pulses.pop(peer, None)
 
     @override
     def send(self, peer: int, frame: bytes) -> None:

@@ -20,6 +20,13 @@ _KEPT_NOTES = 1024
 # After this long a silent peer is asked again, in case a frame was dropped.
 _FIRST_PATIENCE_SECONDS = 30.0
 _RANK = struct.Struct("<I")
+_ABSENT = Missing(Cause.ABSENT)
+_LAST_WORDS = {
+    Kind.FAREWELL: Cause.STOPPED,
+    Kind.RAISED: Cause.RAISED,
+    Kind.LEAVE: Cause.LEFT,
+    Kind.DISMISSAL: Cause.DISMISSED,
+}
 
 
 class Transport:
@@ -34,12 +41,20 @@ class Transport:
 
     Attributes:
         farewell: What this rank told its peers when it stopped, if it has.
+        heeds_silence: Whether a wait ends when the peer's heartbeats cease.
     """
 
     def __init__(self, links: Links) -> None:
         self.rank = links.rank
+        self.heeds_silence = False
+        self.start(links)
+
+    def start(self, links: Links, absent: Iterable[int] = ()) -> None:
+        """Begin anew on ``links``, without the ``absent`` ranks. Any earlier links must be closed."""
         self.links = links
         self.farewell: bytes | None = None
+        self._last_word: Frame | None = None
+        self._excuse: Collection[int] = ()
         self._inboxes: defaultdict[int, Inbox] = defaultdict(Inbox)
         self._repeats: defaultdict[int, deque[bytes]] = defaultdict(lambda: deque(maxlen=CAPACITY))
         self._notes: dict[bytes, bytes] = {}
@@ -49,12 +64,17 @@ class Transport:
         self._awaited: list[Collection[int]] = []
         self._bidden: set[int] = set()
         self._probes = count()
+        for peer in absent:
+            self._inboxes[peer].gone = _ABSENT
         links.start(self)
 
     def send(self, key: bytes, messages: Mapping[int, bytes]) -> None:
         """Send each peer its message of an exchange."""
         with self.links.lock:
+            self._excuse = ()
             for peer, body in messages.items():
+                if self._inboxes[peer].gone is _ABSENT:
+                    continue
                 self.links.send(peer, Frame(Kind.MESSAGE, key, body).pack())
                 # The message may be what breaks the link, so only the word that it was sent is repeated.
                 self._repeats[peer].append(Frame(Kind.ANSWER, key).pack())
@@ -110,7 +130,7 @@ class Transport:
             yield
         finally:
             with self.links.lock:
-                del self._loans[key]
+                self._loans.pop(key, None)
 
     def fetch(self, key: bytes, peer: int, name: bytes, into: memoryview, seconds: float) -> Missing | None:
         """Fill ``into`` with what ``peer`` lends, or say why that failed."""
@@ -124,13 +144,13 @@ class Transport:
             pull.request_more()
         try:
             with self.waiting_for([peer]):
-                self.links.wait(lambda: pull.is_complete or pull.is_refused or inbox.gone is not None, seconds)
+                self.links.wait(lambda: pull.is_complete or pull.is_refused or bool(self._trouble(inbox)), seconds)
         finally:
             with self.links.lock:
                 self._download = None
         if pull.is_complete:
             return None
-        return Missing(Cause.DROPPED) if pull.is_refused else inbox.gone or Missing(Cause.LATE)
+        return Missing(Cause.DROPPED) if pull.is_refused else self._trouble(inbox) or Missing(Cause.LATE)
 
     def gone(self, peers: Collection[int], seconds: float = 0) -> dict[int, Missing]:
         """Those of ``peers`` that are known to have stopped or ended, after waiting up to ``seconds`` for one."""
@@ -139,24 +159,83 @@ class Transport:
         with self.links.lock:
             return {peer: reason for peer in peers if (reason := self._inboxes[peer].gone) is not None}
 
-    def stop(self, farewell: bytes, peers: Iterable[int]) -> None:
-        """Tell ``peers``, and any other that turns to this rank later, that it takes no further part."""
+    def silent(self, peers: Collection[int]) -> dict[int, Missing]:
+        """Those of ``peers`` whose heartbeats have ceased, if that is heeded."""
         with self.links.lock:
-            self.farewell = farewell[:MAX_BODY_BYTES]
-            for peer in {*peers, *self._questions}:
-                self._bid_farewell(peer)
+            reasons = {peer: self._trouble(self._inboxes[peer]) for peer in peers}
+        return {peer: why for peer, why in reasons.items() if why is not None and why.cause is Cause.SILENT}
+
+    def await_sound(self, peers: Collection[int], seconds: float) -> None:
+        """Wait until one of the silent ``peers`` is back or gone."""
+        with self.waiting_for(peers):
+            self.links.wait(lambda: len(self.silent(peers)) < len(peers), seconds)
+
+    def stop(self, farewell: bytes, peers: Iterable[int]) -> None:
+        """Tell ``peers``, and any other that turns to this rank later, that the job is to end."""
+        self.farewell = farewell[:MAX_BODY_BYTES]
+        self._say_last(Frame(Kind.FAREWELL, b"", self.farewell), peers)
+
+    def leave(self, words: bytes, peers: Iterable[int]) -> None:
+        """Tell them in the same way to go on without this rank."""
+        self._say_last(Frame(Kind.LEAVE, b"", words[:MAX_BODY_BYTES]), peers)
+
+    def tell_raised(self, words: bytes, peers: Collection[int], seconds: float) -> dict[int, Missing]:
+        """Tell ``peers`` of an exception, and wait for what each does. If all say the same, that is taken back."""
+
+        def reactions() -> dict[int, Missing]:
+            return {peer: why for peer in peers if (why := self._trouble(self._inboxes[peer])) is not None}
+
+        def is_clear() -> bool:
+            found = reactions()
+            return len(found) == len(peers) or any(why.cause is Cause.STOPPED for why in found.values())
+
+        with self.links.lock:
+            for peer in peers:
+                self._send_reliably(peer, Frame(Kind.RAISED, b"", words[:MAX_BODY_BYTES]))
+        self.links.wait(is_clear, seconds)
+        with self.links.lock:
+            found = dict.fromkeys(peers, Missing(Cause.LATE)) | reactions()
+            for peer in peers if all(why.cause is Cause.RAISED for why in found.values()) else ():
+                self._inboxes[peer].gone = None
+        return found
+
+    def dismiss(self, peers: Collection[int], told: Iterable[int]) -> None:
+        """Hear and send ``peers`` nothing more. Those that aren't ``told`` so now are when they turn to this rank."""
+        with self.links.lock:
+            # The next vote will be late, for which the peers that wait for it mustn't drop this rank.
+            self._excuse = peers
+            for peer in told:
+                self._bid(peer, Frame(Kind.DISMISSAL, b""))
+            for peer in peers:
+                self._inboxes[peer] = Inbox()
+                self._inboxes[peer].gone = _ABSENT
+                self._questions.pop(peer, None)
+                self.links.forget(peer)
+
+    def readmit(self, peers: Iterable[int]) -> None:
+        """Start afresh with ``peers``, whose places the links have given to new processes."""
+        with self.links.lock:
+            for peer in peers:
+                self._inboxes[peer] = Inbox()
+                self._repeats.pop(peer, None)
+                self._bidden.discard(peer)
 
     def on_frame(self, peer: int, frame: bytes) -> None:
         """File a frame, or answer it."""
         inbox, parsed = self._inboxes[peer], Frame.unpack(frame)
+        if inbox.gone is _ABSENT:
+            self._bid(peer, Frame(Kind.DISMISSAL, b""))
+            return
         if parsed is None:
             inbox.add_malformed()
             return
         kind, key, body = parsed
-        if kind is Kind.FAREWELL:
-            inbox.gone = Missing(Cause.STOPPED, body)
-        elif self.farewell is not None:
-            self._bid_farewell(peer)
+        if kind in _LAST_WORDS:
+            # The first word tells why a peer is out, and only the job's end overrides it.
+            if inbox.gone is None or kind is Kind.FAREWELL:
+                inbox.gone = Missing(_LAST_WORDS[kind], body)
+        elif self._last_word is not None:
+            self._bid(peer, self._last_word)
         elif kind is Kind.MESSAGE:
             inbox.add_message(key, body)
         elif kind is Kind.ANSWER:
@@ -166,7 +245,8 @@ class Transport:
         elif kind is Kind.QUESTION:
             self._questions[peer] = key
         elif kind is Kind.PROBE:
-            self._send_reliably(peer, Frame(Kind.ANSWER, key, _pack_ranks(self._awaited[0] if self._awaited else ())))
+            awaited = self._awaited[0] if self._awaited else self._excuse
+            self._send_reliably(peer, Frame(Kind.ANSWER, key, _pack_ranks(awaited)))
         else:
             loan = self._loans.get(key, {})
             self.links.send_chunk(peer, download.serve(body, lambda name: loan[name]() if name in loan else None))
@@ -186,14 +266,31 @@ class Transport:
         inbox = self._inboxes[peer]
         inbox.gone = inbox.gone or Missing(Cause.LOST)
 
-    def _send_reliably(self, peer: int, frame: Frame) -> None:
-        self._repeats[peer].append(packed := frame.pack())
-        self.links.send(peer, packed)
+    def on_silence(self, peer: int, is_silent: bool) -> None:
+        """Note it for whoever waits for the peer."""
+        self._inboxes[peer].is_silent = is_silent
 
-    def _bid_farewell(self, peer: int) -> None:
-        if self.farewell is not None and peer not in self._bidden and self._inboxes[peer].gone is None:
+    def _trouble(self, inbox: Inbox) -> Missing | None:
+        return inbox.gone or (Missing(Cause.SILENT) if inbox.is_silent and self.heeds_silence else None)
+
+    def _send_reliably(self, peer: int, frame: Frame) -> None:
+        if self._inboxes[peer].gone is not _ABSENT or frame.kind is Kind.DISMISSAL:
+            self._repeats[peer].append(packed := frame.pack())
+            self.links.send(peer, packed)
+
+    def _say_last(self, frame: Frame, peers: Iterable[int]) -> None:
+        with self.links.lock:
+            self._last_word = frame
+            for peer in {*peers, *self._questions}:
+                if self._inboxes[peer].gone is not _ABSENT:
+                    self._bid(peer, frame)
+
+    def _bid(self, peer: int, frame: Frame) -> None:
+        """Send a peer one last word, if it is still listening."""
+        gone = self._inboxes[peer].gone
+        if peer not in self._bidden and (gone is None or gone.cause in (Cause.RAISED, Cause.ABSENT)):
             self._bidden.add(peer)
-            self._send_reliably(peer, Frame(Kind.FAREWELL, b"", self.farewell))
+            self._send_reliably(peer, frame)
 
     def _inquire(self, question: Frame, peers: Iterable[int], seconds: float) -> Replies:
         with self.links.lock:
@@ -226,12 +323,13 @@ class Transport:
 
         def is_done() -> bool:
             for peer in sorted(pending):
-                if (reply := take(peer, self._inboxes[peer])) is not None:
+                inbox = self._inboxes[peer]
+                if (reply := take(peer, inbox)) is not None or (reply := self._trouble(inbox)) is not None:
                     replies[peer] = reply
                     pending.remove(peer)
             return not pending
 
-        for peer in pending:
+        for peer in pending - self.gone(pending).keys():
             self.links.watch(peer)
         with self.waiting_for(pending):
             # Each time that the patience runs out, it doubles, so that questions can't pile up before a frozen peer.

@@ -8,11 +8,13 @@ import logging
 import os
 import secrets
 import threading
+import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import count
 
 import zmq
 from typing_extensions import override
@@ -33,6 +35,10 @@ _UNREAD_MESSAGES = 16
 _REFUSALS_OF_A_LOST_PEER = 3
 _FLUSH_MILLISECONDS = 3000
 _FRAMES_AT_ONCE = 64
+# As parts of the heartbeats' timeout: the time between two, for an answer, and then to connect again.
+_BETWEEN_BEATS, _FOR_AN_ANSWER, _TO_RECONNECT = 0.1, 0.6, 0.3
+_TICK_SECONDS = 0.1
+_LONGEST_MILLISECONDS = 2**31 - 1
 
 
 @dataclass
@@ -41,6 +47,17 @@ class _Outlet:
     monitor: zmq.Socket[bytes]
     refusals: int = 0
     was_connected: bool = False
+
+
+@dataclass
+class _Pulse:
+    """A connection that carries only ZeroMQ's heartbeats. Missed ones close it, which would cost another its frames."""
+
+    outlet: _Outlet
+    seconds: float
+    # While it is down: the time until the peer counts as silent.
+    left: float | None
+    is_up: bool = False
 
 
 class ZeroMQLinks(Links):
@@ -57,7 +74,9 @@ class ZeroMQLinks(Links):
         self.rank = rank
         self.lock = self._changed = threading.Condition(threading.RLock())
         self._public_key, self._secret_key = zmq.curve_keypair()
-        self._contacts: Sequence[Contact] = ()
+        self._contacts: list[Contact] = []
+        self._pulses: dict[int, _Pulse] = {}
+        self._monitors = count()
         self._members: dict[bytes, int] = {}
         self._outlets: dict[int, _Outlet | None] = {}
         self._chunk_outlets: dict[int, zmq.Socket[bytes]] = {}
@@ -82,8 +101,19 @@ class ZeroMQLinks(Links):
 
     def admit(self, contacts: Sequence[Contact]) -> None:
         """Let in the holders of these keys, each as the rank at its place, and nobody else."""
-        self._contacts = contacts
+        self._contacts = list(contacts)
         self._members = {bytes.fromhex(contact.key): rank for rank, contact in enumerate(contacts) if rank != self.rank}
+
+    def replace(self, contacts: Mapping[int, Contact]) -> None:
+        """Give these places to other processes. The keys of those that had them are worthless from now on."""
+        with self.lock:
+            self.admit([contacts.get(rank, old) for rank, old in enumerate(self._contacts)])
+            for peer in contacts:
+                self.forget(peer)
+                if (outlet := self._outlets.pop(peer, None)) is not None:
+                    self._submit(partial(self._close_outlet, outlet, 0))
+                if (socket := self._chunk_outlets.pop(peer, None)) is not None:
+                    socket.close(linger=0)
 
     @override
     def start(self, receiver: Receiver) -> None:
@@ -100,6 +130,22 @@ class ZeroMQLinks(Links):
             if peer not in self._outlets and not self._is_closed:
                 self._outlets[peer] = outlet = self._connect(self._contacts[peer])
                 self._submit(partial(self._handle, outlet.monitor, partial(self._read_event, peer, outlet)))
+
+    @override
+    def take_pulse(self, peer: int, seconds: float) -> None:
+        with self.lock:
+            if self._is_closed or (peer in self._pulses and self._pulses[peer].seconds == seconds):
+                return
+            self.watch(peer)
+            self.forget(peer)
+            self._pulses[peer] = pulse = _Pulse(self._connect(self._contacts[peer], seconds), seconds, seconds)
+            self._submit(partial(self._handle, pulse.outlet.monitor, partial(self._read_beat, peer, pulse)))
+
+    @override
+    def forget(self, peer: int) -> None:
+        with self.lock:
+            if not self._is_closed and (pulse := self._pulses.pop(peer, None)) is not None:
+                self._submit(partial(self._close_outlet, pulse.outlet, 0))
 
     @override
     def send(self, peer: int, frame: bytes) -> None:
@@ -161,12 +207,18 @@ class ZeroMQLinks(Links):
         socket.handshake_ivl = 0  # the peer may be frozen for a while, and the protocol has its own deadline
         return socket
 
-    def _connect(self, contact: Contact) -> _Outlet:
+    def _connect(self, contact: Contact, heartbeat: float | None = None) -> _Outlet:
         socket = self._make_outlet(contact.endpoint, _QUEUED_FRAMES)
         socket.curve_publickey, socket.curve_secretkey = self._public_key, self._secret_key
         socket.curve_serverkey = z85.encode(bytes.fromhex(contact.key))
         events = zmq.EVENT_CLOSED | zmq.EVENT_HANDSHAKE_SUCCEEDED
-        monitor = socket.get_monitor_socket(events, f"inproc://link-{contact.key}")
+        if heartbeat is not None:
+            events = zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED
+            milliseconds = min(1000 * heartbeat, _LONGEST_MILLISECONDS)
+            socket.heartbeat_ivl = max(round(milliseconds * _BETWEEN_BEATS), 1)
+            # The system would wait ever longer between its attempts.
+            socket.heartbeat_timeout = socket.connect_timeout = max(round(milliseconds * _FOR_AN_ANSWER), 1)
+        monitor = socket.get_monitor_socket(events, f"inproc://link-{next(self._monitors)}")
         socket.connect(contact.endpoint)
         return _Outlet(socket, monitor)
 
@@ -181,14 +233,34 @@ class ZeroMQLinks(Links):
 
     def _serve(self) -> None:
         while self._handlers:
-            for source, _ in self._poller.poll():
-                with self.lock:
-                    try:
-                        self._handlers.get(source, lambda: None)()
-                        if self._is_waiting is not None and self._is_waiting():
-                            self._changed.notify_all()
-                    except Exception:  # the other peers still need this thread
-                        log.exception("[rank: %d] DRACO could not handle a message.", self.rank)
+            is_counting, start = any(pulse.left is not None for pulse in list(self._pulses.values())), time.monotonic()
+            for source, _ in self._poller.poll(round(1000 * _TICK_SECONDS) if is_counting else None):
+                self._run(self._handlers.get(source, lambda: None))
+            if is_counting:
+                # The time for which this process was frozen itself isn't held against a peer.
+                self._run(partial(self._count_down, min(time.monotonic() - start, 2 * _TICK_SECONDS)))
+
+    def _run(self, handler: Callable[[], None]) -> None:
+        with self.lock:
+            try:
+                handler()
+                if self._is_waiting is not None and self._is_waiting():
+                    self._changed.notify_all()
+            except Exception:  # the other peers still need this thread
+                log.exception("[rank: %d] DRACO could not handle a message.", self.rank)
+
+    def _count_down(self, seconds: float) -> None:
+        for peer, pulse in self._pulses.items():
+            if pulse.left is not None:
+                pulse.left = pulse.left - seconds if pulse.left > seconds else None
+                if pulse.left is None:
+                    self._receiver.on_silence(peer, True)
+
+    def _read_beat(self, peer: int, pulse: _Pulse) -> None:
+        is_up = recv_monitor_message(pulse.outlet.monitor)["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED
+        if self._pulses.get(peer) is pulse and is_up != pulse.is_up:
+            pulse.is_up, pulse.left = is_up, None if is_up else pulse.seconds * _TO_RECONNECT
+            self._receiver.on_silence(peer, False)
 
     def _run_tasks(self) -> None:
         os.read(self._wake_reader, 4096)
@@ -199,7 +271,7 @@ class ZeroMQLinks(Links):
         """Answer one request of ZeroMQ's authentication protocol, ZAP."""
         version, number, _, _, _, mechanism, *credentials = self._doorman.recv_multipart()
         if mechanism == b"CURVE":
-            is_member, name = credentials[0] in self._members, b"%d" % self._members.get(credentials[0], -1)
+            is_member, name = credentials[0] in self._members, credentials[0].hex().encode()
         else:
             is_member, name = secrets.compare_digest(b"".join(credentials[1:]), self.contact.password.encode()), b""
         self._doorman.send_multipart([version, number, b"200" if is_member else b"400", b"", name, b""])
@@ -208,14 +280,18 @@ class ZeroMQLinks(Links):
         with suppress(zmq.Again):
             for _ in range(_FRAMES_AT_ONCE):
                 frame = self._inbox.recv(zmq.NOBLOCK, copy=False)
-                self._receiver.on_frame(int(frame.get("User-Id")), frame.bytes)
+                if (peer := self._members.get(bytes.fromhex(str(frame.get("User-Id"))))) is not None:
+                    self._receiver.on_frame(peer, frame.bytes)
 
     def _read_chunk(self) -> None:
         with suppress(zmq.Again):
             self._receiver.on_chunk(self._chunks.recv(zmq.NOBLOCK, copy=False).buffer)
 
     def _read_event(self, peer: int, outlet: _Outlet) -> None:
-        if recv_monitor_message(outlet.monitor)["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+        event = recv_monitor_message(outlet.monitor)["event"]
+        if self._outlets.get(peer) is not outlet:
+            return
+        if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
             if outlet.was_connected:
                 self._receiver.on_reconnect(peer)
             outlet.refusals, outlet.was_connected = 0, True
@@ -229,17 +305,22 @@ class ZeroMQLinks(Links):
     def _hang_up_all(self) -> None:
         for socket in self._chunk_outlets.values():
             socket.close(linger=0)
+        while self._pulses:
+            self._close_outlet(self._pulses.popitem()[1].outlet, 0)
         for peer, outlet in self._outlets.items():
             self._hang_up(peer, linger=_FLUSH_MILLISECONDS if outlet and not outlet.refusals else 0)
 
     def _hang_up(self, peer: int, linger: int) -> None:
         outlet, self._outlets[peer] = self._outlets[peer], None
         if outlet is not None:
-            self._poller.unregister(outlet.monitor)
-            del self._handlers[outlet.monitor]
-            outlet.socket.disable_monitor()
-            outlet.monitor.close(linger=0)
-            outlet.socket.close(linger=linger)
+            self._close_outlet(outlet, linger)
+
+    def _close_outlet(self, outlet: _Outlet, linger: int) -> None:
+        self._poller.unregister(outlet.monitor)
+        del self._handlers[outlet.monitor]
+        outlet.socket.disable_monitor()
+        outlet.monitor.close(linger=0)
+        outlet.socket.close(linger=linger)
 
 
 def _send_or_drop(socket: zmq.Socket[bytes], data: bytes) -> None:

@@ -63,11 +63,6 @@ class NumberedStrategy(LateBoundStrategy):
         self._notices.note_size("`world_size`")
         return self._num_ranks
 
-    @property
-    @override
-    def is_global_zero(self) -> bool:
-        return self.process_rank == 0
-
     @override
     def set_world_ranks(self) -> None:
         # This is where `rank_zero_only` gets its rank.

@@ -7,6 +7,7 @@ import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 
+from lightning_draco.compat.callers import script_line
 from lightning_draco.compat.metrics import Naming
 from lightning_draco.protocol.objects import from_plain, to_plain
 from lightning_draco.protocol.own_values import Subject, Use
@@ -73,7 +74,7 @@ class Syncing:
         if source not in range(len(self._sources)):
             raise ValueError(f"`src={source!r}` is not one of the ranks 0 to {len(self._sources) - 1}.")
         process, own = self._sources[source], to_plain(value)
-        result = self._synced.broadcast(own, process)
+        result = self._synced.broadcast(own, process, script_line)
         if self._device.type != "cpu" and _tensors_in(result):
             places = self._synced.broadcast([each.device.type != "cpu" for each in _tensors_in(own)], process)
             result = place_tensors(result, places, self._device)

@@ -14,7 +14,7 @@ from torch.distributed import distributed_c10d
 from lightning_draco.compat import metrics, numbering, process_groups
 from lightning_draco.compat.callers import place_of_call
 from lightning_draco.compat.patches import Patches
-from lightning_draco.protocol.layout import Layout
+from lightning_draco.protocol.attendance import Attendance
 from lightning_draco.protocol.synced import Synced
 from lightning_draco.settings import Settings
 from lightning_draco.views import object_lists
@@ -42,8 +42,10 @@ class View:
     """
 
     def __init__(
-        self, settings: Settings, layout: Layout, rank: int, synced: Synced, notices: Notices, device: torch.device
+        self, settings: Settings, attendance: Attendance, synced: Synced, notices: Notices, device: torch.device
     ) -> None:
+        layout, rank = attendance.layout, attendance.rank
+        self._attendance = attendance
         self._has_replicas = settings.num_lanes > 1
         # Without replicas, the processes are the DDP job.
         self._shows_lane = settings.view == "ddp" and self._has_replicas
@@ -57,7 +59,7 @@ class View:
         sources = layout.lanes[0] if self._shows_lane else range(layout.world_size)
         is_guarded = settings.max_adversaries > 0 and not self._has_replicas
         self.syncing = Syncing(synced, self._naming, sources, device, guards_gradients=is_guarded)
-        self.watch = Watch(settings, notices)
+        self.watch = Watch(settings, notices, attendance, synced.barrier)
 
     def show(self, trainer: "Trainer", patches: Patches) -> None:
         """Put the view in place. ``patches`` takes what ends with the run."""
@@ -76,6 +78,8 @@ class View:
             self.watch.watch_numbers(_lasting)
             self.watch.watch_environment(patches)
         self.watch.watch_collectives(_lasting)
+        if self._attendance.is_broken:
+            numbering.wait_for_data_by(trainer, self._synced.barrier, patches)
 
     def give_lane_to_batch_norms(self, module: torch.nn.Module, patches: Patches) -> None:
         """Have each ``SyncBatchNorm`` that has no group of its own count every shard once."""
@@ -85,7 +89,7 @@ class View:
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        """Around a prediction writer, which only the first lane runs."""
+        """Around a prediction writer, which only one lane runs."""
         if not self._has_replicas:
             yield
             return

@@ -6,16 +6,17 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 import torch.distributed as dist
 from torch.distributed import distributed_c10d
 
-from lightning_draco.compat import torch_internals
+from lightning_draco.compat import process_groups, torch_internals
 from lightning_draco.compat.callers import is_called_by_lightning, is_inside, place_of_call
 from lightning_draco.compat.patches import Patches
 from lightning_draco.errors import DracoError
+from lightning_draco.protocol.attendance import Attendance
 from lightning_draco.settings import Settings
 from lightning_draco.views import object_lists
 from lightning_draco.views.group import ShardGroup
@@ -34,10 +35,17 @@ _IN_WRITER = "A prediction writer called `torch.distributed` itself"
 
 
 class Watch:
-    """A collective on a group of processes is refused where it does harm at once, and warned of elsewhere."""
+    """A collective on a group of processes is refused where it does harm at once, and warned of elsewhere.
 
-    def __init__(self, settings: Settings, notices: Notices) -> None:
+    Such a group is of no use once a rank has been lost. Only its barrier can be done another way, by ``barrier``.
+    """
+
+    def __init__(
+        self, settings: Settings, notices: Notices, attendance: Attendance, barrier: Callable[[], None]
+    ) -> None:
         self._notices = notices
+        self._attendance = attendance
+        self._barrier = barrier
         self._is_on = settings.max_adversaries > 0
         self._count: int | None = None
         self._refusal: tuple[str, str] | None = None
@@ -60,6 +68,16 @@ class Watch:
             places = {name: list(inspect.signature(each).parameters).index("group") for name, each in functions.items()}
             wrappers = {name: partial(self._collective, name, place) for name, place in places.items()}
             patches.wrap_everywhere(distributed_c10d, wrappers)
+            process_groups.make_groups_by(lambda *_: self._refuse("new_group"), self._lacks_processes, patches)
+
+    def _lacks_processes(self) -> bool:
+        return self._attendance.is_broken and not isinstance(dist.group.WORLD, ShardGroup)
+
+    def _refuse(self, name: str) -> NoReturn:
+        raise DracoError(
+            f"`torch.distributed.{name}` at {place_of_call()} takes the processes that the job started with, and one of"
+            f" them has been lost. {self._fix}"
+        )
 
     def watch_numbers(self, patches: Patches) -> None:
         """Look at each read of ``torch.distributed``'s numbers."""
@@ -104,7 +122,7 @@ class Watch:
 
     def _count_unseen(self) -> int:
         """How many collectives have run on the group of all processes since the last look, if that can be told."""
-        if not self._is_on or isinstance(dist.group.WORLD, ShardGroup):
+        if not self._is_on or isinstance(dist.group.WORLD, process_groups.PythonGroup):
             return 0
         before, self._count = self._count, torch_internals.count_collectives()
         return 0 if before is None else self._count - before
@@ -139,4 +157,11 @@ class Watch:
             harm = "That waits for all processes." if deed.endswith("barrier`") else self._harm
             self._notices.warn(caller, f"{caller} {deed}. {harm} {self._fix}")
             self._count = None
+            is_plain_barrier = (
+                name == "barrier" and group is dist.group.WORLD and not (args[1:] or kwargs.get("async_op"))
+            )
+            if is_plain_barrier and (self._attendance.goes_on or self._attendance.is_new):
+                return self._barrier()
+            if self._attendance.is_broken:
+                self._refuse(name)
         return original(*args, **kwargs)

@@ -7,13 +7,16 @@ from types import SimpleNamespace
 import torch
 
 from lightning_draco import DracoStrategy
+from lightning_draco.protocol.attendance import Attendance
 from lightning_draco.protocol.keys import Keys
 from lightning_draco.protocol.layout import lay_out_ranks
+from lightning_draco.protocol.presence import Patience
 from lightning_draco.protocol.roster import Roster
 from lightning_draco.protocol.signals import Signal, Signals
 from lightning_draco.protocol.values import Values
 from lightning_draco.timing import Phases
 from lightning_draco.topologies import build_topology
+from lightning_draco.transport.frames import Cause, Missing
 from lightning_draco.transport.memory import MemoryNetwork
 from lightning_draco.transport.transport import Transport
 
@@ -43,12 +46,17 @@ class MemoryLane:
         for mate in watched:
             transport.links.watch(mate)
         with transport.waiting_for(self.mates):
-            transport.links.wait(
-                lambda: len(table) == len(self.ranks) or transport.gone(watched), self.presence.seconds
-            )
-            if len(table) < len(self.ranks):
+            patience = Patience(self.presence.seconds)
+            while len(table) < len(self.ranks):
+                transport.links.wait(
+                    lambda: len(table) == len(self.ranks) or transport.gone(watched) or transport.silent(watched),
+                    self.presence.seconds,
+                )
+                if len(table) == len(self.ranks):
+                    break
                 self.presence.require(transport.gone(self.mates), f"in {key}")
-                raise self.presence.after_timeout(self.mates, f"in {key}")
+                overdue = transport.silent(watched) or dict.fromkeys(self.mates, Missing(Cause.LATE))
+                self.presence.bear_with(overdue, f"in {key}", patience)
         return [table[rank][1] for rank in self.ranks]
 
     def gather(self, key, own, lengths):
@@ -89,7 +97,7 @@ class Job:
             return None if self.layout.lane_of(rank) is None else MemoryLane(self, rank, transport, presence)
 
         options = {"signals": signals, "phases": Phases(), "device": torch.device("cpu"), "timeout": TIMEOUT}
-        roster = Roster(rank, self.hosts)
+        roster, options["attendance"] = Roster(rank, self.hosts), Attendance(self.layout, rank)
         topology = build_topology(self.settings, self.layout, roster, transport, make_lane=make_lane, **options)
         own = SimpleNamespace(**vars(topology), rank=rank, shard=self.layout.shard_of(rank), step=0, found=[])
         own.settings = self.settings

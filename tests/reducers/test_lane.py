@@ -5,7 +5,7 @@ import torch
 import torch.distributed as dist
 
 from lightning_draco.compat.torch_internals import new_group
-from lightning_draco.connection import connect
+from lightning_draco.connection.meeting import connect
 from lightning_draco.protocol.handshake import Card
 from lightning_draco.protocol.keys import Key
 from lightning_draco.protocol.presence import Presence
@@ -73,5 +73,5 @@ def test_a_rank_that_ends_at_once_leaves_a_slower_lane_its_groups(monkeypatch):
         timeout = timedelta(seconds=10)
         return dist.get_world_size(connect(CARD, timeout)[0].lane_groups(LANES, timeout)[rank // 3].for_bytes)
 
-    monkeypatch.setattr("lightning_draco.connection.new_group", slow_group)
+    monkeypatch.setattr("lightning_draco.connection.connection.new_group", slow_group)
     assert run(scenario, 6, timeout=30) == [3] * 6

@@ -1,26 +1,41 @@
-"""How Lightning's multiprocessing launcher starts ranks and brings their results back."""
+"""How Lightning's local launchers start ranks and bring their results back."""
 
+import ast
 import inspect
 import os
+import queue
+import textwrap
 from functools import partial
+from unittest import mock
 
+import pytest
 import torch
 
 from tests.compat import machinery
 from tests.compat.machinery import in_order, same
 
-contract = partial(machinery.contract, "compat/launcher.py")
+contract = partial(machinery.contract, "compat/launcher/workers.py")
+for_results = partial(machinery.contract, "compat/launcher/results.py")
+for_scripts = partial(machinery.contract, "compat/launcher/scripts.py")
 
 EXTENDED = {
     "launch": ["function", "args", "trainer", "kwargs"],
     "get_extra_results": ["trainer"],
     "update_main_process_results": ["trainer", "extra"],
 }
-UNSHARE = "strategies.launchers.multiprocessing:_disable_module_memory_sharing"
+WORKERS = "strategies.launchers.multiprocessing"
+UNSHARE = f"{WORKERS}:_disable_module_memory_sharing"
+THREADS = "strategies.launchers.subprocess_script:_set_num_threads_if_needed"
 
 
-def _trainer(stock, method):
-    return stock.trainer(strategy=stock.pl.strategies.DDPStrategy(start_method=method))
+def _trainer(stock, method, **options):
+    return stock.trainer(strategy=stock.pl.strategies.DDPStrategy(start_method=method), **options)
+
+
+def _calls_in(function):
+    """The last name of all that a function calls. We stand in for some, and must not miss a new duty."""
+    nodes = ast.walk(ast.parse(textwrap.dedent(inspect.getsource(function))))
+    return {ast.unparse(node.func).rpartition(".")[2] for node in nodes if isinstance(node, ast.Call)}
 
 
 @contract(reads=("_strategy", "_start_method"))
@@ -37,33 +52,75 @@ def kinds(stock):
             same(f"the signature of `{name}`", [*inspect.signature(getattr(launcher, name)).parameters], parameters)
 
 
-@contract(reads=tuple(EXTENDED))
+@contract(
+    reads=("_already_fit",),
+    lookups=[
+        f"{WORKERS}:{name}" for name in ("_check_bad_cuda_fork", "_check_missing_main_guard", "_GlobalStateSnapshot")
+    ],
+)
+def launching(stock):
+    """A task goes through `launch(function, ..., trainer=)`, which makes no checks but those that we repeat, and
+    refuses a second fit before it starts anything."""
+    trainer = _trainer(stock, "fork")
+    launcher = trainer.strategy.launcher
+    with mock.patch.object(launcher, "launch") as launch:
+        trainer.fit(stock.module())
+    same("the keywords of `launch`", launch.call_args.kwargs, {"trainer": trainer})
+    checks = {"_check_bad_cuda_fork", "_check_missing_main_guard", "NotImplementedError", "str", "join"}
+    work = {"get_context", "SimpleQueue", "capture", "start_processes", "get", "_recover_results_in_main_process"}
+    same("what else `launch` calls", _calls_in(type(launcher).launch) - checks - work, set())
+    same("(_already_fit, procs)", (launcher._already_fit, launcher.procs), (False, []))
+    launcher._already_fit = True
+    with pytest.raises(NotImplementedError):
+        launcher.launch(None, trainer=trainer)
+
+
+@contract(reads=("_wrapping_function",))
+def entering(stock):
+    """`_wrapping_function(rank, None, function, args, kwargs, queue, states)` restores the states, sets `LOCAL_RANK`
+    and calls the function, with no Trainer to collect from."""
+    launcher, seen = _trainer(stock, "spawn").strategy.launcher, []
+    states = stock.find(f"{WORKERS}:_GlobalStateSnapshot").capture()
+    first = torch.rand(1).item()
+
+    def function(*args, **kwargs):
+        seen.append((args, kwargs, os.environ["LOCAL_RANK"], torch.rand(1).item()))
+
+    with mock.patch.dict(os.environ):
+        launcher._wrapping_function(2, None, function, (1,), {"key": 2}, queue.SimpleQueue(), states)
+    same("what the function saw", seen, [((1,), {"key": 2}, "2", first)])
+
+
+@for_results(
+    reads=("_recover_results_in_main_process",), lookups=(f"{WORKERS}:_WorkerOutput", f"{WORKERS}:move_data_to_device")
+)
 def results(stock):
-    """A task goes through `launch(function, ..., trainer=)`. After the function, the rank calls `get_extra_results`,
-    and the launching process gives that dict to `update_main_process_results`, once it has the rank's state."""
-    trainer, story = _trainer(stock, "fork"), []
-    launcher, parent = trainer.strategy.launcher, os.getpid()
+    """`_recover_results_in_main_process` takes from a `_WorkerOutput` the best path, the weights and the state, and
+    then gives the dict from `get_extra_results` to `update_main_process_results`."""
+    trainer, module, seen = _trainer(stock, "fork", enable_checkpointing=True), stock.module(), []
+    launcher, make = trainer.strategy.launcher, stock.find(f"{WORKERS}:_WorkerOutput")
+    same("its fields", make._fields, ("best_model_path", "weights_path", "trainer_state", "trainer_results", "extra"))
+    trainer.strategy.connect(module)
+    trainer.strategy.checkpoint_io.save_checkpoint({"layer.bias": torch.full((1,), 7.0)}, "weights.ckpt")
+    launcher.update_main_process_results = lambda trainer, extra: seen.append((trainer.state, extra))
+    output = make("best.ckpt", "weights.ckpt", "state", None, {"ours": 1})
+    launcher._recover_results_in_main_process(stock.find(f"{WORKERS}:move_data_to_device")(output, "cpu"), trainer)
+    found = (trainer.checkpoint_callback.best_model_path, module.layer.bias.item(), seen)
+    same("what arrives", found, ("best.ckpt", 7.0, [("state", {"ours": 1})]))
 
-    def work(*_):
-        story.append("work")
-        trainer.state.status = type(trainer.state.status).INTERRUPTED
 
-    def launch(function, *args, **kwargs):
-        same("the keywords of `launch`", kwargs, {"trainer": trainer})
-        story.append("launch")
-        return type(launcher).launch(launcher, work, *args, **kwargs)
-
-    def collect(trainer):
-        place = "in the launching process" if os.getpid() == parent else "in the rank"
-        return type(launcher).get_extra_results(launcher, trainer) | {"ours": [*story, f"collect {place}"]}
-
-    def deliver(trainer, extra):
-        type(launcher).update_main_process_results(launcher, trainer, extra)
-        story[:] = [*extra["ours"], f"deliver when {trainer.state.status.value}"]
-
-    launcher.launch, launcher.get_extra_results, launcher.update_main_process_results = launch, collect, deliver
-    trainer.validate(stock.module())
-    same("the order", story, ["launch", "work", "collect in the rank", "deliver when interrupted"])
+@for_scripts(reads=("_call_children_scripts",), lookups=(THREADS,))
+def scripts(stock):
+    """popen's `launch` only checks the settings, starts and watches the children, and sets the threads.
+    `_call_children_scripts` lists them in `procs` by local rank, each with a copy of this process's environment."""
+    with mock.patch.dict(os.environ, OURS="1"), mock.patch("subprocess.Popen", lambda _, env, cwd: env):
+        del os.environ["LOCAL_RANK"]
+        launcher = _trainer(stock, "popen", devices=3).strategy.launcher
+        launcher._call_children_scripts()
+    same("the children", [(env["LOCAL_RANK"], env["OURS"]) for env in launcher.procs], [("1", "1"), ("2", "1")])
+    duties = {"validate_settings", "_call_children_scripts", "_launch_process_observer", "_set_num_threads_if_needed"}
+    same("what `launch` calls", _calls_in(type(launcher).launch), {*duties, "function"})
+    same("the signature", [*inspect.signature(stock.find(THREADS)).parameters], ["num_processes"])
 
 
 @contract(lookups=(UNSHARE,))

@@ -1,0 +1,1 @@
+"""Ranks that go and come back while a fit runs."""

@@ -1,0 +1,167 @@
+"""All that a rank must be handed in order to take the next batch as its replicas do."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from lightning_utilities.core.apply_func import apply_to_collection
+from torch import Tensor
+from torchmetrics import Metric
+
+from lightning_draco.compat import progress, results
+from lightning_draco.compat.internals import callbacks_of
+from lightning_draco.compat.launcher import CarriesResults
+from lightning_draco.data.private import PrivateGenerators
+from lightning_draco.data.sharding import Sharding
+from lightning_draco.protocol.journal import Journal, Page
+from lightning_draco.protocol.keys import Keys
+from lightning_draco.protocol.synced import Synced
+from lightning_draco.state import entries
+from lightning_draco.state.auditor import Auditor
+from lightning_draco.state.capture import TrainingState
+from lightning_draco.state.entries import Entry, State
+from lightning_draco.state.handover import Handed
+from lightning_draco.state.ownership import Ownership
+from lightning_draco.step.training import Training
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Trainer
+
+_POSITION, _EPOCH, _CALL, _LATEST = "the loop's position", "the epoch's start", "logged call ", "latest metric "
+
+
+@dataclass
+class Belongings:
+    """The training state, the epoch's totals, the loaders' place, and the protocol's own counts.
+
+    Attributes:
+        next_epoch: The first epoch whose opening hooks this process hasn't run.
+    """
+
+    trainer: "Trainer"
+    state: TrainingState
+    sharding: Sharding
+    generators: PrivateGenerators
+    training: Training
+    auditor: Auditor
+    ownership: Ownership
+    synced: Synced
+    keys: Keys
+    journal: Journal
+    next_epoch: int = 0
+
+    def can_be_handed_over(self) -> bool:
+        """Whether that is so before the next batch. All ranks come to the same answer."""
+        batch = progress.next_batch(self.trainer)
+        return batch % self.trainer.accumulate_grad_batches == 0 and self.sharding.can_rejoin_at(batch)
+
+    def capture(self) -> State:
+        """All of it."""
+        plain = {_POSITION: tuple(progress.Position.of(self.trainer)), _EPOCH: self.journal.epoch.results}
+        state = {name: Entry(value, _ignore, entries.PLACE) for name, value in plain.items()}
+        for name, call, _ in results.logged_calls(self.trainer):
+            state[_CALL + name] = Entry(call, _ignore, entries.INCIDENTAL)
+        for name, value in results.latest_metrics(self.trainer).items():
+            state[_LATEST + name] = Entry(value, _ignore, entries.INCIDENTAL)
+        return state | self._of_training()[0] | self._of_loaders() | self._of_protocol()
+
+    def as_set_up(self) -> State:
+        """The part that set-up makes. Asking a loader for its state could start it."""
+        return self.state.capture_for_newcomer()[0]
+
+    def restore(self, handed: Handed) -> None:
+        """Run the hooks that opened the epochs that this process has missed, and write over all that they left."""
+        trainer, position = self.trainer, progress.Position(*handed.read(_POSITION))
+        self.journal.epoch = Page(handed.read(_EPOCH))
+        # They may freeze layers, add parameters to an optimizer or change the data, which no value could carry.
+        while self.next_epoch <= position.epoch:
+            with self.journal.starting_epoch():
+                position.start_epoch(trainer, self.next_epoch)
+            self.next_epoch += 1
+        position.load_validation(trainer)
+        position.restore(trainer)
+        trainer.lightning_module.zero_grad()
+        self.training.start_epoch()
+
+        results.restore_logged_calls(trainer, [handed.read(name) for name in handed.names(_CALL)])
+        latest = results.latest_metrics(trainer)
+        latest.clear()
+        latest.update({name.removeprefix(_LATEST): self._placed(handed.read(name)) for name in handed.names(_LATEST)})
+        state, holders = self._of_training()
+        handed.put(state)
+        handed.put_missing(holders, self._placed)
+        handed.put(self._of_loaders())
+        self.sharding.rejoin_at(progress.next_batch(trainer))
+        progress.start_fetching(trainer)
+        # Last, since the hooks above have moved these on.
+        handed.put(self._of_protocol())
+
+    def _of_training(self) -> tuple[State, dict[str, Any]]:
+        trainer, module = self.trainer, self.trainer.lightning_module
+        state, kept = self.state.capture_for_newcomer()
+        totals = {f"logged {name}": total for name, _, total in results.logged_calls(trainer)}
+        for name, metric in (kept.metrics | totals).items():
+            state[f"counted by {name}"] = Entry(
+                results.counted_by(metric), partial(self._count, metric), entries.METRIC
+            )
+        for name, parameter in self.state.parameters().items():
+            state[f"{name}.requires_grad"] = Entry(parameter.requires_grad, parameter.requires_grad_, entries.PLACE)
+            # A script that steps its optimizers itself may be in the middle of accumulating.
+            if not module.automatic_optimization:
+                state[f"{name}.grad"] = Entry(parameter.grad, partial(_put_gradient, parameter), entries.PLACE)
+        for name, layer in module.named_modules(prefix="module"):
+            state[f"mode of {name}"] = Entry([layer.training], partial(_put_mode, layer), entries.INCIDENTAL)
+        for name, files, put in progress.saved_files(trainer):
+            state[name] = Entry(files, partial(_put_copy, put, self._placed), entries.PLACE)
+        for index, (seconds, put) in enumerate(progress.timers(trainer)):
+            state[f"timer {index}"] = Entry([seconds], lambda voted, put=put: put(*voted[:1]), entries.CLOCK)  # type: ignore[misc]
+        for each in callbacks_of(trainer):
+            if isinstance(each, CarriesResults):
+                state[f"results of {each.state_key}"] = Entry(
+                    each._export_results(), each._import_results, entries.METRIC
+                )
+        return state, kept.holders
+
+    def _of_loaders(self) -> State:
+        """The training loaders are started over, so their generators go back to where the epoch found them."""
+        state = self.state.loaders()
+        for path, (at_start, put) in self.generators.at_start_of_pass().items():
+            state[f"{path} at the epoch's start"] = Entry(at_start, put, entries.PLACE)
+        for index, loader in self.sharding.stateful_loaders().items():
+            state[f"state of training loader {index}"] = Entry(
+                loader.state_dict(), loader.load_state_dict, entries.METRIC
+            )
+        return state
+
+    def _of_protocol(self) -> State:
+        return {
+            "the keys": Entry(self.keys.export(), self.keys.adopt, entries.PLACE),
+            "the synced values": Entry(self.synced.export(), self.synced.adopt, entries.PLACE),
+            "the last audit": Entry(self.auditor.export(), self.auditor.adopt, entries.PLACE),
+            "each rank's own": Entry(self.ownership.export(), self.ownership.adopt, entries.METRIC),
+        }
+
+    def _count(self, metric: Metric, voted: dict[str, Any]) -> None:
+        results.restore_counted(metric, self._placed(voted))
+
+    def _placed(self, voted: Any) -> Any:
+        """With its tensors on this rank's device."""
+        device = self.trainer.strategy.root_device
+        return apply_to_collection(voted, Tensor, lambda each: each.to(device, copy=True))
+
+
+def _ignore(voted: Any) -> None:
+    """For an entry that is read by its name."""
+
+
+def _put_copy(put: Callable[[Any], None], place: Callable[[Any], Any], voted: Any) -> None:
+    put(place(voted))
+
+
+def _put_gradient(parameter: Tensor, voted: Tensor | None) -> None:
+    parameter.grad = None if voted is None else voted.to(parameter.device, copy=True)
+
+
+def _put_mode(layer: Any, voted: list[bool]) -> None:
+    layer.training = voted[0]

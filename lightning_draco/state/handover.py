@@ -1,0 +1,157 @@
+"""All training state, from a group's members to one that comes back. It is voted entry by entry."""
+
+import ast
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+from lightning_draco.digest.payload import NOTHING, Claim, Payload
+from lightning_draco.errors import DracoError
+from lightning_draco.protocol import codec
+from lightning_draco.protocol.agreement import Agreement
+from lightning_draco.protocol.keys import Key
+from lightning_draco.protocol.layout import Group
+from lightning_draco.protocol.messages import MAX_STATE_BYTES
+from lightning_draco.protocol.presence import Presence
+from lightning_draco.protocol.round import Round
+from lightning_draco.protocol.tally import Agreed, tally
+from lightning_draco.state import entries
+from lightning_draco.state.entries import State
+from lightning_draco.transport.transport import Transport
+
+# Without a quorum in one of these, the rank stays out. Honest replicas may differ in the others, as in a time.
+_NEEDED = (entries.MODEL, entries.BUFFER, entries.COMMON_TENSOR, entries.PLACE)
+_LIST_OF_NEEDED = "the list of needed entries"
+_SCALARS = (bool, int, float, str, type(None))
+_MAX_LISTING_BYTES = 256 << 20
+_SMALL_BYTES = 4096
+
+
+class _Line(NamedTuple):
+    """An entry in a member's listing. ``is_as_set_up`` is for a plain value that training hasn't changed."""
+
+    claim: bytes
+    is_as_set_up: bool
+    is_one_word: bool
+
+
+class Handed:
+    """The entries that a quorum holds."""
+
+    def __init__(self, payloads: dict[str, Payload], as_set_up: set[str], own_start: Mapping[str, Any]) -> None:
+        self._payloads = payloads
+        self._as_set_up = as_set_up
+        self._own_start = own_start
+
+    def read(self, name: str) -> Any:
+        """The plain value of an entry, which is then used up, or ``None``."""
+        payload = self._payloads.pop(name, None)
+        return None if payload is None else codec.decode(payload.data)
+
+    def names(self, prefix: str) -> list[str]:
+        """The names that start so, in their order."""
+        return [name for name in self._payloads if name.startswith(prefix)]
+
+    def put(self, state: State) -> None:
+        """Write the entries of ``state``, which are then used up."""
+        for name, entry in state.items():
+            payload = self._payloads.pop(name, None)
+            # What set-up made, and nothing has changed since, may well be this process's own, as `is_global_zero` is.
+            if payload is not None and not (name in self._as_set_up and _is_as(self._own_start, name, entry.value)):
+                opaque: list[Any] = []
+                codec.encode(entry.value, opaque)
+                entry.put(codec.decode(payload.data, opaque))
+
+    def put_missing(self, holders: Mapping[str, Any], place: Callable[[Any], Any]) -> None:
+        """Make the attributes and keys that the others have gained in training. ``holders`` has their owners."""
+        for name in list(self._payloads):
+            path, mark, rest = name.rpartition("[") if name.endswith("]") else name.rpartition(".")
+            if (holder := holders.get(path)) is None or name in self._as_set_up:
+                continue
+            with suppress(DracoError, ValueError, SyntaxError):  # it holds an object, or has no plain key
+                key = ast.literal_eval(rest[:-1]) if mark == "[" else rest
+                if key not in holder:
+                    holder[key] = place(self.read(name))
+
+
+class Handover:
+    """Both ends. The members wait only while the state is being fetched."""
+
+    def __init__(self, agreement: Agreement, transport: Transport, presence: Presence, group: Group) -> None:
+        self._agreement = agreement
+        self._transport = transport
+        self._presence = presence
+        self._group = group
+        self._start: dict[str, Any] = {}
+
+    def start(self, state: State) -> None:
+        """Set-up is over."""
+        plain = (name for name, entry in state.items() if type(entry.value) in _SCALARS and entry.rule not in _NEEDED)
+        self._start = {name: state[name].value for name in plain}
+
+    def give(self, key: Key, state: State, takers: Sequence[int]) -> None:
+        """Lend ``state`` until each of ``takers`` has it, or is gone."""
+        payloads = {name: codec.encode(entry.value, []) for name, entry in state.items()}
+        listing = {
+            name: (payloads[name].claim.pack(), _is_as(self._start, name, entry.value), entry.rule is entries.CLOCK)
+            for name, entry in state.items()
+        }
+        needed = codec.encode([name for name, entry in state.items() if entry.rule in _NEEDED])
+        index = codec.encode(listing | {_LIST_OF_NEEDED: (needed.claim.pack(), False, False)})
+        with self._agreement.lending(key, [index, needed, *payloads.values()]):
+            self._agreement.ask(key, [], index.claim.pack())
+            self._agreement.ask(key.then("done"), takers)
+
+    def take(self, key: Key, own: State, givers: Sequence[int]) -> Handed:
+        """Fetch what a quorum of ``givers`` holds. Small values that are as in the ``own`` state needn't travel.
+
+        Raises:
+            DracoError: If a needed entry has no quorum.
+        """
+        notes = self._presence.wait(partial(self._transport.ask, key.pack()), givers, "for the state")
+        claims = {rank: Claim.unpack(note) for rank, note in notes.items() if isinstance(note, bytes)}
+        round_ = self._agreement.round_of(key, claims)
+        by_claim = {claim: _read_listing(round_.fetch(claim, _MAX_LISTING_BYTES)) for claim in set(claims.values())}
+        listings = {rank: by_claim[claim] for rank, claim in sorted(claims.items())}
+        small = (codec.encode(entry.value, []) for entry in own.values() if entries.size_of(entry.value) < _SMALL_BYTES)
+        known = {each.claim: Payload([bytes(each.view)]) for each in small if each.length < _SMALL_BYTES}
+        payloads, as_set_up = {}, set()
+        for name in dict.fromkeys(name for listing in listings.values() for name in listing):
+            lines = {rank: listing[name] for rank, listing in listings.items() if name in listing}
+            if (payload := self._fetch(round_, lines, known)) is not None:
+                payloads[name] = payload
+                as_set_up |= (
+                    {name} if sum(each.is_as_set_up for each in lines.values()) >= self._group.quorum else set()
+                )
+        handed = Handed(payloads, as_set_up, self._start)
+        if lacking := [name for name in handed.read(_LIST_OF_NEEDED) or [_LIST_OF_NEEDED] if name not in payloads]:
+            raise DracoError(
+                f"No {self._group.quorum} replicas handed over the same value of `{lacking[0]}`, so one of them is"
+                " faulty, or was lost just now."
+            )
+        self._transport.post(key.then("done").pack())
+        return handed
+
+    def _fetch(self, round_: Round, lines: Mapping[int, _Line], known: Mapping[Claim, Payload]) -> Payload | None:
+        agreed = tally((line.claim for line in lines.values()), self._group.quorum)
+        if isinstance(agreed, Agreed):
+            claim, limit = Claim.unpack(agreed.value), MAX_STATE_BYTES
+        elif sum(line.is_one_word for line in lines.values()) >= self._group.quorum:
+            claim, limit = Claim.unpack(next(iter(lines.values())).claim), _SMALL_BYTES
+        else:
+            claim, limit = NOTHING, 0
+        holders = [rank for rank, line in lines.items() if line.claim == claim.pack()]
+        return known.get(claim) or round_.fetch(claim, limit, holders=holders)
+
+
+def _is_as(start: Mapping[str, Any], name: str, value: Any) -> bool:
+    return name in start and type(value) is type(start[name]) and value == start[name]
+
+
+def _read_listing(payload: Payload | None) -> dict[str, _Line]:
+    with suppress(DracoError, TypeError, AttributeError):
+        if payload is not None:
+            lines = {name: _Line(*line) for name, line in codec.decode(payload.data).items() if isinstance(name, str)}
+            return {name: line for name, line in lines.items() if list(map(type, line)) == [bytes, bool, bool]}
+    return {}
