@@ -1,5 +1,6 @@
 """Runs a function in several real processes, set up as a launcher such as torchrun would."""
 
+import faulthandler
 import functools
 import logging
 import multiprocessing
@@ -68,6 +69,9 @@ def launch(function, world_size, *, nodes=1, timeout=150, ignore=(), restarts=0)
                 if not hung or time.monotonic() > deadline:
                     break
                 wait([process.sentinel for process in processes if process.is_alive()], 0.2)
+            for rank in hung:
+                os.kill(processes[rank].pid, signal.SIGUSR2)  # prints its stacks
+            time.sleep(0.2 * bool(hung))
         finally:
             for process in processes:
                 if process.is_alive():
@@ -135,6 +139,7 @@ def _rank_main(rank, function, world_size, nodes, port, folder):
     os.environ.update(TEST_WORLD_SIZE=str(world_size))
     if nodes > 1:
         socket.gethostname = lambda: f"node-{node}"
+    faulthandler.register(signal.SIGUSR2, log)
     torch.seed(), np.random.seed(), random.seed()
     outcome = Outcome(finished=True)
     with warnings.catch_warnings(record=True) as caught:

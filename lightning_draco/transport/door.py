@@ -85,11 +85,12 @@ class Door:
 class _Line:
     def __init__(self, context: zmq.Context[zmq.Socket[bytes]], secret: bytes, endpoint: str) -> None:
         self.socket = context.socket(zmq.DEALER)
-        self.socket.curve_publickey, self.socket.curve_secretkey = zmq.curve_keypair()
+        public_key, self.socket.curve_secretkey = zmq.curve_keypair()
+        self.socket.curve_publickey = public_key
         self.socket.curve_serverkey = zmq.curve_public(z85.encode(_derive(secret, "key")))
         self.socket.maxmsgsize, self.socket.linger, self.socket.ipv6 = MAX_ANSWER_BYTES, 0, "[" in endpoint
         events = zmq.EVENT_CLOSED | zmq.EVENT_DISCONNECTED | _REJECTIONS
-        self.monitor = self.socket.get_monitor_socket(events, f"inproc://door-{self.socket.curve_publickey.hex()}")
+        self.monitor = self.socket.get_monitor_socket(events, f"inproc://door-{public_key.hex()}")
         self.socket.connect(endpoint)
         self.asked_at: float | None = None
 
@@ -126,7 +127,7 @@ class Caller:
         """Hang up."""
         while self._lines:
             self._lines.popitem()[1].close()
-        self._context.term()
+        self._context.destroy(linger=0)
 
     def _read(self, endpoint: str, line: _Line) -> None:
         if line.socket.poll(0):
