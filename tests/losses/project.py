@@ -19,12 +19,13 @@ from torch.utils.data import DataLoader
 from torchmetrics.classification import MulticlassAccuracy
 
 from lightning_draco import DracoStrategy, FaultMonitor
+from lightning_draco.membership import attendant
 from lightning_draco.state.files import CheckpointFile
 from tests import ranks
 from tests.training import Classifier, Points, make_trainer, same_bits, state_of
 
 BATCHES = 8
-HEARTBEAT = timedelta(seconds=2)
+HEARTBEAT = timedelta(seconds=2)  # only where a rank freezes
 REASONS = {"kill": "died", "stop": "silent", "raise": "raised"}
 
 
@@ -155,31 +156,39 @@ class Result:
     def story(self):
         return [(event["kind"], event["rank"], event.get("reason")) for event in self.events]
 
+    def logged(self, name):
+        return [(int(row["step"]), float(row[name])) for row in self.rows if row.get(name)]
 
-def run_project(rank, mishaps=(), *, epochs=3, callbacks=(), trainer=None, patience=60, **strategy):
-    """Fit and test."""
-    model, monitor = Project(), FaultMonitor()
+
+def run_project(rank, mishaps=(), *, epochs=3, variant=dict, callbacks=(), patience=60, **strategy):
+    """Fit and test. ``variant()`` may give a ``model``, its ``data``, ``extras`` (callbacks) and Trainer options."""
+    trainer = variant()
+    model, monitor = trainer.pop("model", None) or Project(), FaultMonitor()
+    data = trainer.pop("data", functools.partial(DataLoader, batch_size=4, shuffle=True))
+    callbacks, resumed = [*trainer.pop("extras", ()), *callbacks], trainer.pop("ckpt_path", None)
+    if any(each.how == "stop" for each in mishaps):
+        strategy = {"heartbeat_timeout": HEARTBEAT} | strategy
     saver = ModelCheckpoint(monitor="val_loss", save_top_k=2, save_last=True)
     options = {"max_epochs": epochs, "enable_checkpointing": True, "log_every_n_steps": 1, "num_sanity_val_steps": 1}
     fitter = make_trainer(
-        DracoStrategy(**({"seed": 1, "heartbeat_timeout": HEARTBEAT, "audit_every_n_steps": 5} | strategy)),
+        DracoStrategy(**({"seed": 1, "audit_every_n_steps": 5} | strategy)),
         callbacks=[Fate(mishaps, patience), *callbacks, monitor, saver],
         logger=CSVLogger(".", flush_logs_every_n_steps=1),
-        **(options | (trainer or {})),
+        **(options | trainer),
     )
     held_out = DataLoader(Points(16), batch_size=4)
     size = 4 * BATCHES * fitter.strategy.num_shards
-    fitter.fit(model, DataLoader(Points(size, augment=True), batch_size=4, shuffle=True), held_out)
+    fitter.fit(model, data(Points(size, augment=True)), held_out, ckpt_path=resumed)
     state, metrics = state_of(model), {name: value.item() for name, value in fitter.callback_metrics.items()}
+    counts = dict(monitor.counts)
     metrics |= fitter.test(model, held_out, ckpt_path="best", verbose=False)[0]
     fitter.strategy.barrier()
     files = {str(path): torch.load(path)["state_dict"] for path in sorted(Path().glob("**/*.ckpt"))}
     events = Path("draco-faults.jsonl").read_text().splitlines() if Path("draco-faults.jsonl").exists() else []
     rows = [row for path in Path().glob("**/metrics.csv") for row in csv.DictReader(path.read_text().splitlines())]
     best = os.path.relpath(saver.best_model_path)
-    return Result(
-        state, metrics, best, files, monitor.counts, fitter.is_global_zero, list(map(json.loads, events)), rows
-    )
+    assert all(each.marker.exists() for each in mishaps), [each for each in mishaps if not each.marker.exists()]
+    return Result(state, metrics, best, files, counts, fitter.is_global_zero, list(map(json.loads, events)), rows)
 
 
 @functools.cache
@@ -188,10 +197,20 @@ def unbroken(world_size, nodes=1, **options):
     return ranks.run(functools.partial(run_project, **options), world_size, nodes=nodes)[0]
 
 
-def launch_project(mishaps, world_size, nodes=1, timeout=150, **options):
+def launch_project(mishaps, world_size, nodes=1, timeout=200, before=lambda rank: None, **options):
+    """Each process calls ``before`` first, also one that is started again."""
     frozen = [each.rank for each in mishaps if each.how == "stop" and not each.returns]
-    function = functools.partial(run_project, mishaps=mishaps, **options)
+
+    def function(rank):
+        before(rank)
+        return run_project(rank, mishaps, **options)
+
     return ranks.launch(function, world_size, nodes=nodes, timeout=timeout, restarts=len(mishaps), ignore=frozen)
+
+
+def forgive(rank):
+    """For ``before``: a rank may raise any number of times."""
+    attendant.FORGIVEN_AFTER_STEPS = 0
 
 
 def assert_unharmed(outcomes, reference, present=None):

@@ -1,0 +1,106 @@
+"""A lane is lost for good. The others finish with the unbroken run's bits, or stop with the cause."""
+
+import os
+import signal
+import time
+from datetime import timedelta
+from pathlib import Path
+
+import pytest
+import pytorch_lightning as pl
+
+from lightning_draco import Adversary
+from tests.losses.project import BATCHES, Mishap, assert_unharmed, launch_project, unbroken
+
+
+def test_another_rank_does_the_work_of_a_rank_0_that_was_killed_in_a_save():
+    outcomes, reference = launch_project([Mishap("kill", 0, "save", 1, returns=False)], 3), unbroken(3)
+    assert_unharmed(outcomes, reference, present=[1, 2])
+    result = outcomes[1].value
+    assert (result.is_lead, outcomes[2].value.is_lead) == (True, False)
+    assert result.story() == [("lost", 0, "died")]
+    assert result.counts == {}
+    assert result.logged("train_loss_step") == reference.logged("train_loss_step")
+    assert result.logged("draco/lanes_present")[-1][1] == 2
+    assert "with 2 of 3 lanes. Absent: rank 0" in outcomes[1].output
+    assert "A wrong value is still caught, but it now stops the job" in outcomes[1].output
+
+
+@pytest.mark.slow
+def test_without_replicas_the_same_kill_stops_the_job():
+    outcomes = launch_project([Mishap("kill", 0, "save", 1, returns=False)], 3, max_adversaries=0)
+    assert all("DracoError" in outcome.error and "rank 0" in outcome.error for outcome in outcomes[1:])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["kill", "stop"])
+def test_the_lane_mate_of_a_rank_that_never_comes_back_ends_with_the_job(how):
+    outcomes = launch_project([Mishap(how, 0, "sum", 1, returns=False)], 6, 3)
+    assert_unharmed(outcomes, unbroken(6, 3), present=[2, 3, 4, 5])
+    assert outcomes[1].error == "Absent: 0"
+    assert "the job has finished its fit without this rank" in outcomes[1].output
+    assert [rank for _, rank, _ in outcomes[2].value.story()] == [0]
+
+
+@pytest.mark.slow
+def test_with_too_few_lanes_the_job_stops_at_once():
+    """The timeout is 30 minutes."""
+    mishaps = [Mishap("kill", 0, "step", 0, returns=False), Mishap("kill", 2, "step", 1, returns=False)]
+    error = launch_project(mishaps, 3)[1].error
+    assert error.startswith("DracoError: Rank 1 waited for rank 2")
+    assert "Of 3 lanes, 2 are absent" in error
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("target", ["gradient", "metrics", "state"])
+def test_a_lie_while_a_lane_is_absent_stops_the_job_before_any_wrong_bit(target):
+    class Keeper(pl.Callback):
+        def on_exception(self, trainer, pl_module, exception):
+            print("stopped at step", trainer.global_step)
+
+    liar = Adversary(ranks=[2], target=target, start_step=6)
+    outcomes = launch_project([Mishap("kill", 0, "step", 0, returns=False)], 3, callbacks=[liar, Keeper()])
+    assert "stopped at step 6\n" in outcomes[1].output
+    for outcome in outcomes[1:]:
+        assert outcome.error.startswith("DracoError: No quorum")
+        assert "Of 3 lanes, 1 is absent" in outcome.error
+
+
+@pytest.mark.slow
+def test_a_late_rank_is_waited_for_until_the_timeout_and_then_comes_back():
+    class Dawdler(pl.Callback):
+        def on_train_batch_end(self, trainer, *_):
+            if trainer.global_rank == 0 and trainer.global_step == 2:
+                time.sleep(3)  # past the heartbeats' timeout
+            if trainer.global_rank == 0 and trainer.global_step == 10:
+                wait_for(Path("went on"))
+            if trainer.global_step == 11:
+                Path("went on").touch()
+
+    limits = {"heartbeat_timeout": timedelta(seconds=2), "timeout": timedelta(seconds=8)}
+    outcomes = launch_project([], 3, callbacks=[Dawdler()], **limits)
+    assert_unharmed(outcomes, unbroken(3))
+    assert outcomes[0].value.story() == [("lost", 0, "late"), ("joined", 0, None)]
+    assert outcomes[0].value.events[0]["step"] == 10
+
+
+@pytest.mark.slow
+def test_a_rank_0_that_thaws_in_a_save_after_the_fit_changes_no_checkpoint():
+    mishap = Mishap("stop", 0, "save", 0, returns=False)
+
+    class Thaw(pl.Callback):
+        def on_fit_end(self, trainer, pl_module):
+            os.kill(int(mishap.marker.read_text()), signal.SIGCONT) if trainer.global_rank == 1 else None
+            wait_for(Path("0.pickle"))
+
+    outcomes, reference = launch_project([mishap], 3, callbacks=[Thaw()]), unbroken(3)
+    assert not any(f"step={BATCHES}." in name for name in reference.files), "its file must be one that has gone since"
+    assert_unharmed(outcomes, reference, present=[1, 2])
+    assert outcomes[0].error == "Absent: 0"
+
+
+def wait_for(path):
+    deadline = time.monotonic() + 60
+    while not path.exists():
+        assert time.monotonic() < deadline, path
+        time.sleep(0.02)

@@ -1,0 +1,129 @@
+"""A rank comes back into all kinds of projects, and at odd moments."""
+
+import functools
+
+import pytest
+import torch
+import torch.distributed as dist
+from pytorch_lightning.callbacks import (
+    BaseFinetuning,
+    EarlyStopping,
+    GradientAccumulationScheduler,
+    LearningRateMonitor,
+    WeightAveraging,
+)
+from torch.optim.swa_utils import get_ema_avg_fn
+from torch.utils.data import DataLoader, IterableDataset
+
+from tests.losses.project import Mishap, Project, assert_unharmed, forgive, launch_project, unbroken
+
+
+class Manual(Project):
+    """Two optimizers, of which one accumulates."""
+
+    def __init__(self):
+        super().__init__()
+        self.automatic_optimization = False
+
+    def training_step(self, batch, batch_idx):
+        first, second = self.optimizers()
+        self.manual_backward(super().training_step(batch, batch_idx))
+        for optimizer in (first, second) if batch_idx % 3 == 2 else (first,):
+            optimizer.step()
+            optimizer.zero_grad()
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.net[:2].parameters()), torch.optim.SGD(self.net[2:].parameters(), 0.1, 0.9)
+
+
+class Gathering(Project):
+    """Written for DDP."""
+
+    def setup(self, stage):
+        sizes = [None] * dist.get_world_size()
+        dist.all_gather_object(sizes, 1 + dist.get_rank())
+        self.scale = sum(sizes)
+
+    def training_step(self, batch, batch_idx):
+        dist.all_reduce(mean := batch[0].mean(0))
+        return super().training_step((batch[0] - mean / self.scale, batch[1]), batch_idx)
+
+
+class Unfreezing(BaseFinetuning):
+    def freeze_before_training(self, pl_module):
+        self.freeze(pl_module.net[0])
+
+    def finetune_function(self, pl_module, epoch, optimizer):
+        if epoch == 1:
+            self.unfreeze_and_add_param_group(pl_module.net[0], optimizer)
+
+
+class Tuned(Project):
+    def configure_optimizers(self):
+        return torch.optim.AdamW([each for each in self.parameters() if each.requires_grad], lr=0.05)
+
+
+class Scheduled(Project):
+    def configure_optimizers(self):
+        optimizer = torch.optim.SGD(self.parameters(), lr=0.1, momentum=0.9)
+        scheduler = torch.optim.lr_scheduler.OneCycleLR(
+            optimizer, 0.1, total_steps=self.trainer.estimated_stepping_batches
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+
+
+class Stream(IterableDataset):
+    def __init__(self, points):
+        self.points = points
+
+    def __iter__(self):
+        return (self.points[index] for index in torch.randperm(len(self.points)).tolist())
+
+
+def accumulating():
+    extras = [GradientAccumulationScheduler({0: 2, 1: 3}), WeightAveraging(avg_fn=get_ema_avg_fn(0.9))]
+    return {"extras": extras, "val_check_interval": 3, "gradient_clip_val": 0.5, "precision": "bf16-mixed"}
+
+
+def scheduled_by_steps():
+    extras = [LearningRateMonitor(), EarlyStopping("val_loss", patience=3, min_delta=10)]
+    options = {"max_epochs": -1, "max_steps": 40, "val_check_interval": 7, "check_val_every_n_epoch": None}
+    return {"model": Scheduled(), "extras": extras, **options}
+
+
+def manual():
+    return {"model": Manual()}
+
+
+def finetuning_with_workers():
+    data = functools.partial(DataLoader, batch_size=4, shuffle=True, num_workers=1, persistent_workers=True)
+    return {"model": Tuned(), "extras": [Unfreezing()], "data": data}
+
+
+def streaming():
+    return {"data": lambda points: DataLoader(Stream(points), batch_size=4), "enable_progress_bar": True}
+
+
+def gathering():
+    return {"model": Gathering(), "sync_batchnorm": False}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("variant", [accumulating, scheduled_by_steps, manual, finetuning_with_workers, streaming])
+def test_a_project(variant):
+    mishaps = [
+        Mishap("raise", 1, "step", 0, batch=0),
+        Mishap("kill", 0, "hook", 1, batch=6),
+        Mishap("raise", 2, "step", 2, batch=5),
+    ]
+    outcomes = launch_project(mishaps, 3, before=forgive, variant=variant, epochs=4)
+    assert_unharmed(outcomes, unbroken(3, variant=variant, epochs=4))
+    assert [kind for kind, *_ in outcomes[0].value.story()] == ["lost", "joined"] * 3
+
+
+@pytest.mark.slow
+def test_a_project_with_its_own_collectives_in_the_ddp_view():
+    mishaps = [Mishap("kill", 0, "step", 0), Mishap("raise", 3, "step", 1), Mishap("kill", 1, "hook", 2, returns=False)]
+    outcomes = launch_project(mishaps, 6, 3, variant=gathering, view="ddp")
+    assert_unharmed(outcomes, unbroken(6, 3, variant=gathering, view="ddp"), present=[2, 3, 4, 5])
+    assert [rank for kind, rank, _ in outcomes[2].value.story() if kind != "joined"] == [0, 3, 1]

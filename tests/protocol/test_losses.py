@@ -1,0 +1,131 @@
+"""In memory: ranks are lost at any moment, and the others go on with the right values, or stop."""
+
+import random
+from datetime import timedelta
+
+import pytest
+
+from lightning_draco import DracoError
+from lightning_draco.errors import Absent
+from tests.protocol import liars
+from tests.protocol.simulation import TIMEOUT, Job
+from tests.protocol.test_votes import buffers, gradient, metric, value_of
+
+HEARTBEAT, VOTES = timedelta(seconds=30), 12
+# The number of ranks, and `s`. Seven and eleven ranks have a spare.
+LAYOUTS = [(3, 1), (6, 1), (7, 1), (9, 1), (5, 2), (11, 2)]
+
+
+class Death(BaseException):
+    pass
+
+
+def die(job, own):
+    raise Death
+
+
+def die_in_the_vote(job, own):
+    """Its last ballot reaches one replica and not the others."""
+    send = own.transport.links.send
+
+    def send_once(peer, frame):
+        send(peer, frame)
+        raise Death
+
+    own.transport.links.send = send_once
+
+
+def lose_the_network(job, own):
+    job.network.cut_off([own.rank], 10 * TIMEOUT.total_seconds())
+
+
+def hang(job, own):
+    own.transport.links.wait(lambda: False, 10 * TIMEOUT.total_seconds())
+
+
+def raise_(job, own):
+    assert not own.presence.is_everyones(OSError())
+    own.presence.leave("It raised.")
+
+
+def play(layout, seed, fate, losses, lying=0):
+    """Return each rank's end, for the ranks of sound lanes and for the lost ones' honest lane-mates."""
+    world_size, s = layout
+    job, dice = Job(world_size, seed, max_adversaries=s), random.Random(seed)
+    lanes = dice.sample(job.layout.lanes, losses + lying)
+    victims = {dice.choice(lane): dice.randrange(1, VOTES - 2) for lane in lanes[:losses]}
+    faulty = [dice.choice(lane) for lane in lanes[losses:]]
+    for rank in faulty:
+        job.network.tampering[rank] = liars.forger(dice, world_size)
+        job.lane_tampering[rank] = liars.lane_forger(dice, world_size)
+    script = dice.choices([gradient, metric, buffers], k=VOTES)
+    wrong = []
+
+    def member(own):
+        own.presence.go_on_after_losses(HEARTBEAT)
+        try:
+            for own.step, kind in enumerate(script):
+                if victims.get(own.rank) == own.step:
+                    fate(job, own)
+                with own.presence.guard():
+                    is_right = kind(own, value_of(own.step, own.shard).clone(), job.layout.num_shards)
+                wrong.extend([(own.rank, own.step)] * (not is_right and own.rank not in faulty))
+            return job.network.time
+        finally:
+            if own.rank not in victims:
+                own.transport.links.wait(lambda: False, 4 * TIMEOUT.total_seconds())
+
+    ends = job.run(member)
+    gone = {rank for lane in lanes[:losses] for rank in lane}
+    sound = [rank for rank in range(world_size) if rank not in gone and rank not in faulty]
+    assert wrong == [], f"seed {seed}"
+    named = {fault.rank for rank in sound for fault in job.ranks[rank].found if fault.kind != "lane"}
+    assert named <= set(faulty), f"seed {seed}"
+    return [ends[rank] for rank in sound], [ends[rank] for rank in gone - victims.keys()]
+
+
+@pytest.mark.parametrize("layout", LAYOUTS, ids=str)
+@pytest.mark.parametrize(
+    ("fate", "pause"),
+    [(die, 1), (die_in_the_vote, 1), (raise_, 1), (lose_the_network, 45), (hang, 3 * TIMEOUT.total_seconds() + 60)],
+    ids=lambda each: getattr(each, "__name__", ""),
+)
+def test_the_other_lanes_go_on_and_nobody_is_named(layout, fate, pause):
+    for seed in range(3):
+        ends, mates = play(layout, seed, fate, losses=layout[1])
+        assert all(isinstance(end, float) and end < pause * layout[1] for end in ends), (seed, ends)
+        assert all(isinstance(end, Absent) for end in mates), (seed, mates)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS[-2:], ids=str)
+def test_a_liar_is_outvoted_beside_a_lost_lane(layout):
+    for seed in range(5):
+        ends, _ = play(layout, seed, die, losses=1, lying=1)
+        assert all(isinstance(end, float) for end in ends), (seed, ends)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS, ids=str)
+def test_with_no_lane_to_spare_a_liar_can_only_stop_the_job(layout):
+    """`play` checks the values."""
+    ends = [end for seed in range(5) for end in play(layout, seed, die, losses=layout[1], lying=layout[1])[0]]
+    assert {type(end) for end in ends} - {float, Absent} == {DracoError}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS, ids=str)
+def test_one_loss_too_many_stops_all_lanes_at_once(layout):
+    ends, _ = play(layout, 0, die, losses=layout[1] + 1)
+    assert all(isinstance(end, DracoError) and f"Of {2 * layout[1] + 1} lanes" in str(end) for end in ends), ends
+
+
+def test_ranks_that_may_be_alive_are_waited_for_when_no_quorum_is_left():
+    job = Job(3)
+
+    def member(own):
+        own.presence.go_on_after_losses(HEARTBEAT)
+        own.values.barrier()
+        if own.rank == 0:
+            job.network.cut_off([0], 600)
+            job.network.cut_off([1], 600)
+        return [own.values.gather("value", 7) for own.step in range(3)], own.presence.attendance.absent
+
+    assert job.run(member) == [([[7]] * 3, set())] * 3
