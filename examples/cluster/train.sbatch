@@ -77,8 +77,9 @@ now=0 ended='' finished=0 failed=0 result=0
 # Each node has a step of its own, which can end and start again alone.
 start() {
     # From Slurm 22.05 to 23.11, srun doesn't inherit --cpus-per-task.
+    # Once the job has lost a node, SLURM no longer frees the cores of a step that ends, hence --overlap.
     srun --nodes=1 --nodelist="${nodes[$1]}" --ntasks="$tasks" --cpus-per-task="$cpus" \
-        --kill-on-bad-exit=0 --wait="$FINISH_TIMEOUT" \
+        --overlap --kill-on-bad-exit=0 --wait="$FINISH_TIMEOUT" \
         bash -c "$(declare -f task); task \"\$@\"" task "$1" "${#nodes[@]}" "${command[@]}" &
     steps[$1]=$!
 }
@@ -86,12 +87,22 @@ start() {
 # Such a node may have come too late to find the job, and would wait for a new one.
 is_newcomer() { [[ ${restarted[$1]:-} ]] && ((ended - restarted[$1] < 300)); }
 
+# srun ends with status 0 when its node goes down, so only SLURM can tell that from a node that has finished.
+is_taken_out() {
+    local left
+    left=$(squeue --noheader --jobs="$SLURM_JOB_ID" --format=%N) && [[ $left ]] || return
+    ! scontrol show hostnames "$left" | grep -qxF "${nodes[$1]}"
+}
+
 watch_over() {
     local node=$1
     if kill -0 "${steps[node]}" 2>/dev/null; then
         [[ $ended ]] || return
         ((now - ended > FINISH_TIMEOUT)) || { ((now - ended > 30)) && is_newcomer "$node"; } || return
         say "the job finished $((now - ended)) s ago, so ${nodes[node]} is not waited for."
+    elif is_taken_out "$node"; then
+        say "SLURM has taken ${nodes[node]} out of the job, so it stays out."
+        ((++failed))
     else
         wait "${steps[node]}"
         case $? in

@@ -134,6 +134,16 @@ class Slurm:
         run.wait_until(lambda: not run.alive())
         return self.field(job, "JobState")
 
+    @contextmanager
+    def down(self, node: str) -> Iterator[None]:
+        """Take a node out of the cluster, as SLURM does with one that has stopped answering."""
+        self.command("scontrol", "update", f"NodeName={node}", "State=DOWN", "Reason=test")
+        try:
+            yield
+        finally:
+            # RESUME is refused if the node has answered and come back by itself.
+            self.command("scontrol", "update", f"NodeName={node}", "State=IDLE")
+
     def close(self) -> None:
         for job in self._jobs:
             self.command("scancel", "--quiet", job)

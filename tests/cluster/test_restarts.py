@@ -184,6 +184,20 @@ def test_sigterm_reaches_the_ranks_and_nothing_is_started_again(job):
     assert job.starts() == [1] * 6
 
 
+@pytest.mark.slow
+def test_a_node_that_slurm_takes_out_stays_out_and_another_can_still_start_again(tmp_path, request):
+    job = OnSlurm(tmp_path, request)
+    job.start("until_there go; [[ $start != 4.1 ]] || exit 1; until_there running-4.2")
+    job.wait_for_ranks()
+    with job.slurm.down(job.variables(2)["SLURMD_NODENAME"]):
+        job.wait_until(lambda: "stays out" in job.log)
+        (job.folder / "go").touch()
+
+        assert job.succeeds(), job.log
+    assert not list(job.folder.glob("terminated-*")), "SIGTERM would stop the whole job"
+    assert job.starts() == [1, 1, 1, 1, 2, 2]
+
+
 def test_ctrl_c_ends_a_hosts_ranks(tmp_path, request):
     job = OnHosts(tmp_path, request)
     job.start("until_there terminated-0; until_there terminated-1")
