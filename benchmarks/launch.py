@@ -48,7 +48,7 @@ def run_isolated(job: Callable[[], None], name: str, timeout: float | None) -> N
         JobFailed: With the end of the job's output.
     """
     with tempfile.TemporaryFile() as output:
-        process = multiprocessing.get_context("fork").Process(target=_run_quietly, args=(job, output.fileno()))
+        process = multiprocessing.get_context("fork").Process(target=run_quietly, args=(job, output.fileno()))
         process.start()
         try:
             process.join(timeout)
@@ -72,7 +72,8 @@ def kill_tree(pid: int) -> None:
                 process.kill()
 
 
-def _run_quietly(job: Callable[[], None], output: int) -> None:
+def run_quietly(job: Callable[[], None], output: int) -> None:
+    """In a process of its own: call ``job``, with all its output going to the file descriptor ``output``."""
     os.dup2(output, 1)
     os.dup2(output, 2)
     warnings.simplefilter("ignore")

@@ -84,6 +84,7 @@ MODELS: dict[str, tuple[Callable[[], nn.Module], str]] = {
     "LeNet": (lenet, "MNIST"),
     "MLP-1M": (partial(multilayer, 1), "MNIST"),
     "MLP-10M": (partial(multilayer, 10), "MNIST"),
+    "MLP-13M": (partial(multilayer, 13), "MNIST"),
     "MLP-100M": (partial(multilayer, 100), "MNIST"),
     "ResNet-18": (partial(_for_cifar, torchvision.models.resnet18), "CIFAR-10"),
     "ResNet-18-narrow": (narrow_resnet18, "CIFAR-10"),

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from benchmarks.experiments.results import Result, group
 from benchmarks.experiments.runs import PHASES
+from benchmarks.figures import make_grid, save_figure
 
 # The codes' curves lie on the clean run's. So that is a wide pale band, and they have hollow marks that nest.
 _STYLES = {
@@ -25,25 +25,6 @@ _STYLES = {
 }
 _PHASE_COLORS = dict(zip(PHASES, ["#0072b2", "#c8c8c8", "#e69f00", "#009e73"], strict=True))
 _AXIS_LABELS = {"step": "Step", "seconds": "Training time (s)"}
-
-
-def _grid(rows: int, columns: int, title: str, sharey: bool = False) -> tuple[Figure, np.ndarray]:
-    figure = Figure(figsize=(max(8, 4.6 * columns), 3.2 * rows + 1), layout="constrained")
-    figure.suptitle(title)
-    return figure, figure.subplots(rows, columns, squeeze=False, sharey=sharey)
-
-
-def _save(figure: Figure, path: Path) -> None:
-    entries = {}
-    for axes in figure.axes:
-        handles, labels = axes.get_legend_handles_labels()
-        entries.update(zip(labels, handles, strict=True))
-        axes.spines[["top", "right"]].set_visible(False)
-    columns = len(entries) if len(entries) <= 5 and figure.get_figwidth() > 9 else 4
-    figure.legend(
-        entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False, fontsize=9
-    )
-    figure.savefig(path, dpi=110)
 
 
 def _draw_curves(axes: Axes, results: Sequence[Result], against: str) -> None:
@@ -67,12 +48,12 @@ def plot_accuracy(results: Sequence[Result], clean: Sequence[Result], path: Path
     run = results[0].run
     attacks = group(results, lambda run: run.attack)
     title = f"{run.task.model}: {run.liars} of {run.task.ranks} ranks lying at each step"
-    figure, grid = _grid(len(attacks), 2, title, sharey=True)
+    figure, grid = make_grid(len(attacks), 2, title, sharey=True)
     for row, (attack, attacked) in zip(grid, attacks.items(), strict=True):
         for axes, against in zip(row, _AXIS_LABELS, strict=True):
             _draw_curves(axes, [*clean, *attacked], against)
             axes.set_title(f"Attack: {attack}", fontsize=10)
-    _save(figure, path)
+    save_figure(figure, path)
 
 
 def _draw_phases(axes: Axes, names: Sequence[str], results: Sequence[Result]) -> None:
@@ -88,20 +69,20 @@ def _draw_phases(axes: Axes, names: Sequence[str], results: Sequence[Result]) ->
 def plot_phases(results: Sequence[Result], path: Path) -> None:
     """Draw each method's step as a bar of phases, one panel a model and attack."""
     panels = group(results, lambda run: (run.task, run.attack, run.liars))
-    figure, grid = _grid(len(panels), 1, "Time by phase")
+    figure, grid = make_grid(len(panels), 1, "Time by phase")
     figure.set_figheight(2.1 * len(panels) + 1)
     for axes, ((task, attack, liars), members) in zip(grid.flat, panels.items(), strict=True):
         _draw_phases(axes, [result.label for result in members], members)
         axes.set_title(f"{task.model}, {task.ranks} ranks, s = {liars}, attack: {attack}", fontsize=10)
         axes.set_ylabel("Method")
-    _save(figure, path)
+    save_figure(figure, path)
 
 
 def plot_adversaries(results: Sequence[Result], path: Path) -> None:
     """Draw the step's phases against the number of adversaries, one panel a code."""
     task = results[0].run.task
     panels = group(results, lambda run: run.method)
-    figure, grid = _grid(1, len(panels), f"{task.model} on {task.ranks} ranks: time by number of adversaries")
+    figure, grid = make_grid(1, len(panels), f"{task.model} on {task.ranks} ranks: time by number of adversaries")
     for axes, members in zip(grid.flat, panels.values(), strict=True):
         _draw_phases(axes, [str(result.run.liars) for result in members], members)
         axes.set_title(members[0].label, fontsize=10)
@@ -109,4 +90,4 @@ def plot_adversaries(results: Sequence[Result], path: Path) -> None:
     longest = max(axes.get_xlim()[1] for axes in grid.flat)
     for axes in grid.flat:
         axes.set_xlim(0, longest)
-    _save(figure, path)
+    save_figure(figure, path)

@@ -80,7 +80,7 @@ class Measurement:
     received: np.ndarray
 
 
-class _RandomImages(Dataset):
+class RandomImages(Dataset):
     """A few random images, repeated so that no job crosses the end of an epoch."""
 
     def __init__(self, shape: tuple[int, ...], length: int) -> None:
@@ -95,7 +95,9 @@ class _RandomImages(Dataset):
         return self.images[index % 1024], self.labels[index % 1024]
 
 
-class _Classifier(pl.LightningModule):
+class Classifier(pl.LightningModule):
+    """Trains any network by SGD with momentum."""
+
     def __init__(self, net: nn.Module) -> None:
         super().__init__()
         self.net = net
@@ -107,7 +109,7 @@ class _Classifier(pl.LightningModule):
         return torch.optim.SGD(self.parameters(), lr=1e-4, momentum=0.9)
 
 
-class _LoggingClassifier(_Classifier):
+class _LoggingClassifier(Classifier):
     def __init__(self, net: nn.Module) -> None:
         super().__init__(net)
         self.accuracy = MulticlassAccuracy(10)
@@ -133,7 +135,7 @@ def _train(job: Job, folder: Path) -> None:
     pl.seed_everything(0)
     build, data = MODELS[job.model]
     steps = WARM_UP_STEPS + job.steps + 1  # The last one's start ends the last measured step.
-    images = _RandomImages(IMAGE_SHAPES[data], steps * job.ranks * job.batch_size)
+    images = RandomImages(IMAGE_SHAPES[data], steps * job.ranks * job.batch_size)
     callbacks: list[pl.Callback] = [Probe(folder, job.count_bytes, job.part)]
     if job.lying:
         callbacks.append(lightning_draco.Adversary("reversed_gradient"))
@@ -144,7 +146,7 @@ def _train(job: Job, folder: Path) -> None:
         max_steps=steps,
         callbacks=callbacks,
     )
-    kind = _LoggingClassifier if job.part == "totals" else _Classifier
+    kind = _LoggingClassifier if job.part == "totals" else Classifier
     trainer.fit(kind(build()), DataLoader(images, batch_size=job.batch_size))
 
 
