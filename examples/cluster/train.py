@@ -23,12 +23,18 @@ TRAINING_IMAGES = 1536
 
 
 class Classifier(pl.LightningModule):
-    """A perceptron with two hidden layers, for images of 8 x 8 pixels."""
+    """A perceptron with two hidden layers, for images of 8 x 8 pixels, which it trains on with added noise."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
         self.layers = nn.Sequential(
-            nn.Linear(64, width), nn.ReLU(), nn.Dropout(0.1), nn.Linear(width, width), nn.ReLU(), nn.Linear(width, 10)
+            nn.Linear(64, width),
+            nn.BatchNorm1d(width),
+            nn.ReLU(),
+            nn.Dropout(0.1),
+            nn.Linear(width, width),
+            nn.ReLU(),
+            nn.Linear(width, 10),
         )
 
     def forward(self, images: Tensor) -> Tensor:
@@ -36,7 +42,9 @@ class Classifier(pl.LightningModule):
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
         images, labels = batch
-        return nn.functional.cross_entropy(self(images), labels)
+        loss = nn.functional.cross_entropy(self(images + 0.1 * torch.randn_like(images)), labels)
+        self.log("loss", loss, on_step=False, on_epoch=True, sync_dist=True)
+        return loss
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD(self.parameters(), lr=0.1, momentum=0.9)
@@ -110,6 +118,8 @@ def main(argv: Sequence[str] | None = None, callbacks: Sequence[pl.Callback] = (
             guesses = model.cpu().eval()(images[TRAINING_IMAGES:]).argmax(dim=1)
         accuracy = (guesses == labels[TRAINING_IMAGES:]).float().mean().item()
         print(f"Finished: step {trainer.global_step}, accuracy {accuracy:.3f}, weights {fingerprint(model)}")
+        if "loss" in trainer.callback_metrics:
+            print(f"The last epoch's loss: {trainer.callback_metrics['loss'].item()}")
 
 
 if __name__ == "__main__":

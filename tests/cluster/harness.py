@@ -12,6 +12,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import torch
+
 ROOT = Path(__file__).resolve().parents[2]
 EXAMPLES = ROOT / "examples" / "cluster"
 RIGGED = Path(__file__).with_name("rigged.py")
@@ -98,6 +100,18 @@ def outcome(log: str) -> tuple[int, float, str]:
     found = re.search(r"Finished: step (\d+), accuracy ([\d.]+), weights (\w+)", log)
     assert found, log
     return int(found[1]), float(found[2]), found[3]
+
+
+def assert_same_bits(run: Run, clean_run: Run) -> None:
+    """All six ranks have ended with the clean run's weights, BatchNorm statistics and synced loss."""
+    records = run.records("end")
+    assert len(records) == 6
+    assert outcome(run.log) == outcome(clean_run.log)
+    assert (run.final("last_step"), run.final("weights")) == ({STEPS}, {outcome(clean_run.log)[2]})
+    assert run.final("loss") == set(map(float, re.findall(r"epoch's loss: (\S+)", clean_run.log)))
+    assert all(record["buffers"] == records[rank % 2]["buffers"] for rank, record in records.items())
+    ours, theirs = (torch.load(next(each.folder.rglob("last.ckpt")))["state_dict"] for each in (run, clean_run))
+    torch.testing.assert_close(ours, theirs, rtol=0, atol=0)
 
 
 class Slurm:

@@ -7,6 +7,7 @@ import runpy
 import signal
 import socket
 import time
+import uuid
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
@@ -21,8 +22,10 @@ EXAMPLE = runpy.run_path(str(Path(__file__).resolve().parents[2] / "examples" / 
 
 
 def publish(name: str, **record) -> None:
-    Path(f"{name}.part").write_text(json.dumps(record))
-    os.replace(f"{name}.part", f"{name}.json")
+    # A signal can come twice, from SLURM and from the task's shell, and interrupt its own handler.
+    draft = Path(f"{name}.{uuid.uuid4().hex}.part")
+    draft.write_text(json.dumps(record))
+    draft.replace(f"{name}.json")
 
 
 class Record(pl.Callback):
@@ -40,6 +43,8 @@ class Record(pl.Callback):
             first_step=self.first_step,
             last_step=trainer.global_step,
             weights=EXAMPLE["fingerprint"](module),
+            buffers=[buffer.tolist() for buffer in module.buffers()],
+            loss=float(trainer.callback_metrics.get("loss", "nan")),
             gradient_bytes=sum(parameter.nbytes for parameter in module.parameters()),
         )
 

@@ -52,6 +52,6 @@ def test_the_generated_script_restarts_a_killed_worker_and_leaves_its_files_in_s
     records = run.records("end")
     assert [record["weights"] for record in records.values()] == [clean_weights] * 6
     assert all(records[rank]["pid"] == record["pid"] for rank, record in survivors.items())
-    assert (run.named("lost"), run.suspects()) == ({2}, set())
+    assert (run.named("lost"), run.named("joined"), run.suspects()) == ({2}, {2, 3}, set())
     received = [record["notes"] for record in run.records("notes").values()]
     assert received == [[note.removeprefix("--note=") for note in notes]] * 6

@@ -4,13 +4,13 @@ import time
 
 import pytest
 
-from tests.cluster.harness import STEPS, STEPS_PER_EPOCH, outcome
+from tests.cluster.harness import STEPS_PER_EPOCH, assert_same_bits
 
 pytestmark = pytest.mark.timeout(480)
 
 
 @pytest.mark.parametrize("host", [pytest.param(0, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.extra)])
-def test_a_host_whose_link_was_down_joins_again_in_the_same_processes(hosts, run, clean_weights, host):
+def test_a_host_whose_link_was_down_joins_again_in_the_same_processes(hosts, run, clean_run, host):
     cut, held = 5, STEPS_PER_EPOCH + 2
     ranks = {2 * host, 2 * host + 1}
     options = ("--view=ddp", "--heartbeat-timeout", "8", "--pause", str(cut), str(held), "--dawdle", str(held))
@@ -25,8 +25,7 @@ def test_a_host_whose_link_was_down_joins_again_in_the_same_processes(hosts, run
 
     assert [launcher.wait() for launcher in launchers] == [0, 0, 0], run.log
     assert run.final("pid") == {record["pid"] for record in before.values()}
-    assert (run.final("last_step"), run.final("weights")) == ({STEPS}, {clean_weights})
-    assert outcome(run.log)[2] == clean_weights
+    assert_same_bits(run, clean_run)
     assert run.named("lost") == run.named("joined") == ranks
     assert run.suspects() == set()
 

@@ -1,10 +1,12 @@
 """The example's ``sbatch`` file on a real SLURM cluster."""
 
+import os
 import re
+import signal
 
 import pytest
 
-from tests.cluster.harness import RELEASED_SBATCH, STEPS, STEPS_PER_EPOCH, outcome
+from tests.cluster.harness import RELEASED_SBATCH, STEPS, STEPS_PER_EPOCH, assert_same_bits, outcome
 
 pytestmark = pytest.mark.timeout(480)
 
@@ -49,7 +51,7 @@ def test_under_the_released_file_a_lying_node_changes_no_bit_and_is_named(
     [pytest.param((0, 1), marks=pytest.mark.slow), pytest.param((3,), marks=pytest.mark.extra)],
     ids=["first-node", "one-rank"],
 )
-def test_a_node_whose_tasks_are_killed_comes_back_and_the_job_is_not_requeued(slurm, run, clean_weights, ranks):
+def test_a_node_whose_tasks_are_killed_comes_back_and_the_job_is_not_requeued(slurm, run, clean_run, ranks):
     lost, held = 5, STEPS_PER_EPOCH + 2
     job = slurm.submit(run, "--pause", str(lost), str(held), "--dawdle", str(held))
     node = {ranks[0] // 2 * 2, ranks[0] // 2 * 2 + 1}
@@ -61,11 +63,9 @@ def test_a_node_whose_tasks_are_killed_comes_back_and_the_job_is_not_requeued(sl
 
     assert slurm.finish(run, job) == "COMPLETED", run.log
     assert slurm.field(job, "Restarts") == "0"
+    assert_same_bits(run, clean_run)
     records = run.records("end")
-    assert len(records) == 6
     assert all(records[rank]["pid"] == record["pid"] for rank, record in survivors.items())
-    assert run.final("weights") == {clean_weights}
-    assert outcome(run.log)[2] == clean_weights
     assert set(ranks) <= run.named("lost") <= node
     assert run.named("joined") == node
     assert run.suspects() == set()
@@ -81,6 +81,33 @@ def test_with_two_nodes_killed_all_start_again_from_the_checkpoint(slurm, run, c
     assert slurm.finish(run, job) == "COMPLETED", run.log
     assert slurm.field(job, "Restarts") == "0"
     assert (run.final("first_step"), run.final("weights")) == ({STEPS_PER_EPOCH}, {clean_weights})
+
+
+@pytest.mark.extra
+def test_under_the_released_file_a_killed_rank_fails_the_job(slurm, run):
+    job = slurm.submit(run, "--pause", "5", options=("--ntasks-per-node=1",), file=RELEASED_SBATCH)
+
+    os.kill(run.wait_for("paused-5", ranks=3)[1]["pid"], signal.SIGKILL)
+    run.release(5)
+
+    assert slurm.finish(run, job) in ("FAILED", "CANCELLED"), run.log
+    assert not run.records("end")
+
+
+@pytest.mark.extra
+def test_with_the_first_node_out_its_stand_in_checkpoints_and_requeues(slurm, run):
+    lost, held = 3, 6
+    job = slurm.submit(run, "--pause", str(lost), str(held), options=("--ntasks-per-node=1", NO_RESTARTS))
+    os.kill(run.wait_for(f"paused-{lost}", ranks=3)[0]["pid"], signal.SIGKILL)
+    run.release(lost)
+    run.wait_for(f"paused-{held}", ranks=2)
+
+    slurm.command("scancel", "--signal=USR1", job)
+    run.wait_for("signalled", ranks=2)
+    run.release(held)
+
+    run.wait_until(lambda: slurm.field(job, "JobState") == "PENDING")
+    assert len(list(run.folder.rglob("hpc_ckpt_*.ckpt"))) == 1
 
 
 @pytest.mark.extra
