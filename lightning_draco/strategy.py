@@ -208,6 +208,8 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
         batch = super().batch_to_device(batch, device, dataloader_idx)
         if self._current_runtime is not None and self._runtime.streams.end_transfer():
             self._runtime.training.note_batch(batch)
+            if self._runtime.attendant is not None:
+                self._runtime.attendant.see_batch(batch)
         return batch
 
     @override

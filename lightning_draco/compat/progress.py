@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
+import torch
+
 from lightning_draco.compat.internals import callbacks_of
 from lightning_draco.compat.namespaces import lookup
 from lightning_draco.compat.patches import Patches
@@ -35,11 +37,14 @@ class FitHooks(Protocol):
     def between_batches(self) -> None:
         """A training batch is about to be fetched."""
 
+    def end_epochs(self) -> None:
+        """The hooks that end training are about to run."""
+
 
 def install(trainer: "Trainer", hooks: FitHooks, patches: Patches) -> None:
     """Make the fit loop call ``hooks``."""
     fit_loop, epoch_loop = trainer.fit_loop, trainer.fit_loop.epoch_loop
-    is_own, skipped = False, set[str]()
+    is_own, is_running, skipped = False, False, set[str]()
 
     def run_stage(original: Callable[[], Any]) -> Any:
         nonlocal is_own
@@ -50,15 +55,28 @@ def install(trainer: "Trainer", hooks: FitHooks, patches: Patches) -> None:
             is_own = False
 
     def run(original: Callable[[], None]) -> None:
+        nonlocal is_own, is_running
+
         def run_on() -> None:
-            skipped.update(("fit start", "epoch start", "epoch reset", "fetch start"))
+            skipped.update(("fit reset", "fit start", "epoch start", "epoch reset", "fetch start"))
             original()
 
+        # A tuner may also run the loop from one of its hooks.
+        before = is_own, is_running
+        is_own, is_running = is_own and not is_running, True
+        try:
+            if is_own:
+                hooks.fit(original, run_on)
+            else:
+                hooks.start_trial()
+                original()
+        finally:
+            is_own, is_running = before
+
+    def end(original: Callable[[], None]) -> None:
         if is_own:
-            hooks.fit(original, run_on)
-        else:
-            hooks.start_trial()
-            original()
+            hooks.end_epochs()
+        original()
 
     def unless_skipped(name: str) -> Callable[..., None]:
         return lambda original, *args: skipped.remove(name) if name in skipped else original(*args)
@@ -70,6 +88,8 @@ def install(trainer: "Trainer", hooks: FitHooks, patches: Patches) -> None:
 
     patches.wrap(trainer, "_run_stage", run_stage)
     patches.wrap(fit_loop, "run", run)
+    patches.wrap(fit_loop, "on_run_end", end)
+    patches.wrap(fit_loop, "reset", unless_skipped("fit reset"))
     patches.wrap(fit_loop, "on_run_start", unless_skipped("fit start"))
     patches.wrap(fit_loop, "on_advance_start", lambda start: hooks.start_epoch(start) if is_own else start())
     patches.wrap(fit_loop, "on_advance_start", unless_skipped("epoch start"))
@@ -98,6 +118,7 @@ class Position(NamedTuple):
 
     Attributes:
         loaded: The epochs in which the training and the validation loaders were last asked for, if they were.
+        is_resumed: Whether this is a resumed run's first epoch, at whose end Lightning steps no plateau scheduler.
     """
 
     epoch: int
@@ -106,6 +127,7 @@ class Position(NamedTuple):
     first_loop_iter: bool | None
     should_stop: bool
     accumulation: int
+    is_resumed: bool
 
     @classmethod
     def of(cls, trainer: "Trainer") -> "Position":
@@ -119,9 +141,8 @@ class Position(NamedTuple):
             for loaders, epoch in zip((fit_loop._combined_loader, val_loop._combined_loader), epochs, strict=True)
         )
         first = trainer._logger_connector._first_loop_iter
-        return cls(
-            trainer.current_epoch, loops, (train, val), first, trainer.should_stop, trainer.accumulate_grad_batches
-        )
+        flags = (first, trainer.should_stop, trainer.accumulate_grad_batches, fit_loop.restarting)
+        return cls(trainer.current_epoch, loops, (train, val), *flags)
 
     def start_epoch(self, trainer: "Trainer", epoch: int) -> None:
         """Run the hooks that start one of the epochs up to this one. Loaders are asked for only if they still count."""
@@ -153,7 +174,8 @@ class Position(NamedTuple):
         optimizations = (epoch_loop.automatic_optimization, epoch_loop.manual_optimization)
         for loop in (fit_loop, epoch_loop, epoch_loop.val_loop, *optimizations):
             loop.on_iteration_done()
-        fit_loop._last_train_dl_reload_epoch = self.loaded[0] or 0
+        fit_loop._last_train_dl_reload_epoch, fit_loop._restarting = self.loaded[0] or 0, self.is_resumed
+        torch.set_grad_enabled(True)
         trainer._logger_connector._first_loop_iter = self.first_loop_iter
         trainer.should_stop, trainer.accumulate_grad_batches = self.should_stop, self.accumulation
         module._current_fx_name, module._param_requires_grad_state = None, {}

@@ -5,6 +5,7 @@ Ours only note it, and the next exchange tells the other ranks.
 """
 
 from collections.abc import Callable
+from signal import SIGTERM
 from typing import TYPE_CHECKING, cast
 
 from lightning_draco.compat.namespaces import lookup
@@ -45,7 +46,7 @@ class SignalHandlers:
             patches.set(self._connector, "_slurm_sigusr_handler_fn", lambda *_: signals.receive(Signal.REQUEUE))
         else:
             # Evaluation has no exchange in each batch that could tell the others, and nothing to lose.
-            patches.set(self._connector, "_sigterm_notifier_fn", self._stop_evaluating)
+            patches.set(self._connector, "_sigterm_notifier_fn", self._stop_alone)
 
     def act(self) -> None:
         """After a training batch: act on the signals that all ranks have heard of."""
@@ -67,10 +68,11 @@ class SignalHandlers:
     def act_alone(self) -> None:
         """On a rank that is out, and so has nobody to act with."""
         if self._signals.is_received(Signal.TERMINATE):
-            self._connector.received_sigterm = True
+            self._stop_alone(SIGTERM, None)
             raise lookup(self._trainer, "utilities.exceptions:SIGTERMException")
 
-    def _stop_evaluating(self, signal: int, _: object) -> None:
+    def _stop_alone(self, signal: int, _: object) -> None:
+        """Pass the signal on to the ranks that this one has started."""
         launcher = self._trainer.strategy.launcher
         # A forked rank's launcher lists an earlier run's processes, which aren't this rank's to signal.
         if launcher is not None and not launcher.is_interactive_compatible and not self._connector.received_sigterm:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import socket
 from contextlib import closing
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
@@ -29,9 +30,11 @@ def job_file(trainer: "Trainer") -> JobFile:
     environment = strategy.cluster_environment
     port = environment.main_port
     identity = (environment.main_address, port, environment.world_size(), os.environ.get("SLURM_JOB_ID"))
+    # Jobs on one node each may share a folder and all the rest, with `localhost` for an address.
+    host = [socket.gethostname()] * (strategy.num_nodes == 1)
     # Nobody can start a forked or spawned rank again.
     folder = None if hasattr(strategy.launcher, "get_extra_results") else str(trainer.default_root_dir)
-    return JobFile(folder, identity, port, strategy.node_rank, strategy.local_rank)
+    return JobFile(folder, [*identity, *host], port, strategy.node_rank, strategy.local_rank)
 
 
 def look_for_job(file: JobFile, settings: Settings, rank: int, nodes: int, ranks_a_node: int) -> Arrival | None:

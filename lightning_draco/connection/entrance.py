@@ -9,15 +9,16 @@ from typing import cast
 import torch.distributed as dist
 
 from lightning_draco.compat import process_groups
+from lightning_draco.connection.store import LinkStore
 from lightning_draco.protocol.attendance import Attendance
 from lightning_draco.protocol.handshake import Card
 from lightning_draco.protocol.job_file import JobFile
 from lightning_draco.protocol.places import Place
+from lightning_draco.protocol.presence import Presence
 from lightning_draco.protocol.reception import Opening, Reception
 from lightning_draco.protocol.roster import Roster
 from lightning_draco.protocol.visit import Over, Ticket, Visit
 from lightning_draco.reducers.lane import GRACE, LaneGroups
-from lightning_draco.transport.address import split_endpoint
 from lightning_draco.transport.door import Door
 from lightning_draco.transport.transport import Transport
 from lightning_draco.transport.zeromq import ZeroMQLinks
@@ -33,11 +34,13 @@ class Entrance:
         door: This rank's.
         reception: Answers there.
         roster: Follows the places.
+        has_quit: Whether this process is ending by its own choice in the middle of a fit.
     """
 
     def __init__(self, transport: Transport, attendance: Attendance, file: JobFile, secret: bytes, own: Card) -> None:
         self.reception = Reception(transport, attendance)
         self.roster = Roster(attendance.rank, [])
+        self.has_quit = False
         self._transport = transport
         self._attendance = attendance
         self._file = file
@@ -74,12 +77,7 @@ class Entrance:
         self._links.close()
         # They are started with the ticket, and until then a peer's first words wait.
         self._transport.links = links = ZeroMQLinks(rank)
-        store = ""
-        if layout.lane_mates(rank) and rank < min(layout.lane_mates(rank)):
-            host = split_endpoint(links.contact.endpoint)[0]
-            self._store = server = dist.TCPStore(host, 0, is_master=True, timeout=_MEETING, wait_for_workers=False)
-            store = f"{links.contact.endpoint.rpartition(':')[0]}:{server.port}"
-        place = Place(links.contact, self._own.host, self._own.device, self.door.endpoint, store)
+        place = Place(links.contact, self._own.host, self._own.device, self.door.endpoint)
         group = layout.group_of(rank)
         others = [voter for voter in group.voters if voter != rank]
         doors = [[self.reception.places[voter].door] for voter in others]
@@ -94,11 +92,12 @@ class Entrance:
         self._attendance.reasons.clear()
         self._attendance.set_absent(ticket.absent)
 
-    def remake_lane(self, timeout: timedelta) -> LaneGroups:
+    def remake_lane(self, presence: Presence) -> LaneGroups:
         """All ranks of a lane that has come back call this together. No other rank has a part in it."""
         rank, backend = self._attendance.rank, dist.get_backend()
         members = sorted(self._attendance.unit_of(rank))
-        store = self._store or dist.TCPStore(*split_endpoint(self.reception.places[members[0]].store), timeout=_MEETING)
+        self._store = store = LinkStore(self._transport, presence, self._attendance.layout.lane_mates(rank))
+        timeout = timedelta(seconds=presence.seconds)
 
         def meet(name: str) -> dist.ProcessGroup:
             return process_groups.meet_at(store, name, members.index(rank), len(members), _MEETING, timeout + GRACE)
@@ -107,10 +106,12 @@ class Entrance:
         return LaneGroups(for_bytes, for_bytes if backend == "gloo" else meet(backend))
 
     def close(self) -> None:
-        """This process is done with the job. If it is present, so are all."""
+        """This process is done with the job. The file stays if the others may not be."""
+        attendance = self._attendance
         self.reception.linger()
         self.door.close()
-        if not (self._attendance.is_out or self._attendance.is_apart):
+        is_cut_off = self._transport.silent(attendance.layout.group_of(attendance.rank).voters)
+        if not (attendance.is_out or attendance.is_apart or self.has_quit or is_cut_off):
             self._file.remove()
 
     @property

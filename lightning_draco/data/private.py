@@ -41,6 +41,7 @@ class PrivateGenerators:
         self.loaders: dict[str, object] = {}
         self._of_training: dict[str, dict[str, Generator]] = {}
         self._at_start: dict[str, Any] | None = None
+        self._were_alike: set[str] = set()
         self._agreement = agreement
         self._presence = presence
         self._keys = keys
@@ -117,6 +118,11 @@ class PrivateGenerators:
             for path, generator in generators.items():
                 claim = comparison.agreed(path, self._replicas) or states[path].claim
                 if comparison.is_disputed(path, self._replicas):
+                    if path in self._were_alike:
+                        self._presence.refuse_dispute(f"the generator `{path}`")
                     seed_each({path: generator}, self._seeder.derive("private", key.epoch, key.step, shard))
-                elif claim != states[path].claim and (state := comparison.fetch(path, claim)) is not None:
+                    continue
+                if not self._presence.attendance.is_apart:
+                    self._were_alike.add(path)
+                if claim != states[path].claim and (state := comparison.fetch(path, claim)) is not None:
                     set_state(generator, codec.decode(state.data))

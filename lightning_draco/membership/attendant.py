@@ -30,6 +30,7 @@ from lightning_draco.reducers.lane import TorchLane
 from lightning_draco.state import entries
 from lightning_draco.state.entries import Entry, State
 from lightning_draco.state.handover import Handover
+from lightning_draco.step.batches import leaves
 
 if TYPE_CHECKING:
     from pytorch_lightning import Trainer
@@ -38,6 +39,12 @@ log = logging.getLogger("lightning_draco")
 
 # A rank stays out once it has failed this often, with fewer than so many steps between one failure and the next.
 MAX_TRIES, FORGIVEN_AFTER_STEPS = 3, 100
+
+_OTHER_BATCH = (
+    "Its loader gives another batch than its replicas' do. It may follow from something that a rank that comes back"
+    " doesn't repeat, such as a change in `on_train_epoch_end`, or a stream's draws in `persistent_workers`. Change the"
+    " data in `on_train_epoch_start`, from the epoch's number."
+)
 
 
 @dataclass
@@ -69,6 +76,8 @@ class Attendant:
     counts_hosts: bool
     _opening: Opening = field(init=False)
     _is_training: bool = False
+    _is_ending: bool = False
+    _state_key: Key | None = None
     _failures: list[int] = field(default_factory=list)
 
     def install(self, patches: Patches) -> None:
@@ -108,8 +117,13 @@ class Attendant:
                         raise
                     if not attendance.is_out:
                         own_error = self._drop_out(error)
+                    elif attendance.was_dismissed:
+                        self._count_failure()
                 attempt = partial(self._come_back, self._await_place(own_error), run_on)
                 own_error = None
+        except SystemExit:
+            self.entrance.has_quit = not self.trainer.received_sigterm
+            raise
         finally:
             self._is_training = False
             self.entrance.reception.close()
@@ -122,7 +136,7 @@ class Attendant:
         """From the first epoch on, losses are survived."""
         if not self._is_training:
             self._is_training = True
-            self.handover.start(self.belongings.as_set_up())
+            self.handover.start(self.belongings.keys.next_note("set-up"), self.belongings.as_set_up())
             self._open()
             self._go_on()
             if self.presence.attendance.is_out:
@@ -142,6 +156,24 @@ class Attendant:
             takers = [rank for rank in group.members if rank in admitted]
             if takers and self.connection.transport.rank in group.voters:
                 self.handover.give(key, self.belongings.capture() | self._of_muster(), takers)
+                self._state_key = key
+
+    def see_batch(self, batch: Any) -> None:
+        """Compare the first batch after a return. No value shows how a loader has got to where it is."""
+        if (key := self._state_key) is None or not self.trainer.training:
+            return
+        self._state_key = None
+        if not self.handover.is_as_replicas(key.then("batch"), list(leaves(batch)), is_taker=self._is_back):
+            self._count_failure()
+            self.presence.leave(_OTHER_BATCH)
+
+    def end_epochs(self) -> None:
+        """No stand-in would repeat an export or the like from here on, so the lead's exception is the job's."""
+        self._is_ending = True
+
+    @property
+    def _is_back(self) -> bool:
+        return self.connection.transport.rank in self.muster.admitted
 
     def _on_change(self) -> None:
         self.lead.follow()
@@ -172,13 +204,20 @@ class Attendant:
         attendance, transport = self.presence.attendance, self.connection.transport
         if transport.farewell is not None or (isinstance(error, DracoError) and not attendance.is_apart):
             raise error
+        if self._is_ending and attendance.is_lead:
+            raise error
+        if isinstance(error, DracoError):
+            # This rank couldn't take the state, which is no fault of its host's.
+            self._count_failure()
+            with suppress(Absent):
+                self.presence.leave(str(error))
+            return error
         self.lead.flush()
         if self.presence.is_everyones(error):
             self.lead.follow()
             raise error
+        self._count_failure()
         step = self.trainer.global_step
-        is_recent = self._failures and step - self._failures[-1] < FORGIVEN_AFTER_STEPS
-        self._failures = [*(self._failures if is_recent else ()), step]
         log.error("[rank: %d] DRACO: this rank raised at step %d.", attendance.rank, step, exc_info=error)
         # They hold the step's tensors, and the error may have been for lack of memory.
         traceback.clear_frames(error.__traceback__)
@@ -186,9 +225,15 @@ class Attendant:
             self.presence.leave(f"Rank {attendance.rank} raised {type(error).__name__}: {error}")
         return error
 
+    def _count_failure(self) -> None:
+        step = self.trainer.global_step
+        is_recent = self._failures and step - self._failures[-1] < FORGIVEN_AFTER_STEPS
+        self._failures = [*(self._failures if is_recent else ()), step]
+
     def _await_place(self, own_error: BaseException | None) -> Ticket:
         attendance, applies = self.presence.attendance, len(self._failures) < MAX_TRIES
-        attendance.is_new, attendance.is_apart = False, True
+        attendance.is_new, attendance.was_dismissed, attendance.is_apart = False, False, True
+        self._is_ending, self._state_key = False, None
         self.lead.follow()
         if self.lane is not None:
             self.lane.hang_up()
@@ -223,17 +268,14 @@ class Attendant:
             mates, doing = attendance.layout.lane_mates(transport.rank), "to come back"
             ask = partial(transport.ask, key.then("done").pack())
             self.presence.require(self.presence.wait(ask, mates, doing), doing)
-            groups = self.entrance.remake_lane(timedelta(seconds=self.presence.seconds))
-            self.lane.groups = self.connection.own_lane = groups
-        self.belongings.restore(handed)
-        handed.put(self._of_muster())
+            self.lane.groups = self.connection.own_lane = self.entrance.remake_lane(self.presence)
+        self.belongings.restore(handed, self._of_muster())
         self.faults.drop_testimony()
-        attendance.is_apart = False
+        attendance.is_apart, self._state_key = False, key
         self.lead.follow()
         log.info("[rank: %d] DRACO: this rank is back, at step %d.", transport.rank, self.trainer.global_step)
         del handed
         run_on()
 
     def _of_muster(self) -> State:
-        reported: Any = sorted(self.muster.reported)
-        return {"the reported losses": Entry(reported, self.muster.reset, entries.PLACE)}
+        return {"the reported losses": Entry(self.muster.export(), self.muster.adopt, entries.PLACE)}

@@ -14,6 +14,7 @@ from lightning_draco.compat.internals import callbacks_of
 from lightning_draco.compat.launcher import CarriesResults
 from lightning_draco.data.private import PrivateGenerators
 from lightning_draco.data.sharding import Sharding
+from lightning_draco.errors import DracoError
 from lightning_draco.protocol.journal import Journal, Page
 from lightning_draco.protocol.keys import Keys
 from lightning_draco.protocol.synced import Synced
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from pytorch_lightning import Trainer
 
 _POSITION, _EPOCH, _CALL, _LATEST = "the loop's position", "the epoch's start", "logged call ", "latest metric "
+_BUFFERS = "the list of buffers"
 
 
 @dataclass
@@ -54,12 +56,14 @@ class Belongings:
     def can_be_handed_over(self) -> bool:
         """Whether that is so before the next batch. All ranks come to the same answer."""
         batch = progress.next_batch(self.trainer)
-        return batch % self.trainer.accumulate_grad_batches == 0 and self.sharding.can_rejoin_at(batch)
+        is_between_steps = batch % self.trainer.accumulate_grad_batches == 0
+        return is_between_steps and self.journal.epoch.is_whole and self.sharding.can_rejoin_at(batch)
 
     def capture(self) -> State:
         """All of it."""
         plain = {_POSITION: tuple(progress.Position.of(self.trainer)), _EPOCH: self.journal.epoch.results}
         state = {name: Entry(value, _ignore, entries.PLACE) for name, value in plain.items()}
+        state[_BUFFERS] = Entry(list(self.state.buffers()), _ignore, entries.INCIDENTAL)
         for name, call, _ in results.logged_calls(self.trainer):
             state[_CALL + name] = Entry(call, _ignore, entries.INCIDENTAL)
         for name, value in results.latest_metrics(self.trainer).items():
@@ -70,8 +74,11 @@ class Belongings:
         """The part that set-up makes. Asking a loader for its state could start it."""
         return self.state.capture_for_newcomer()[0]
 
-    def restore(self, handed: Handed) -> None:
-        """Run the hooks that opened the epochs that this process has missed, and write over all that they left."""
+    def restore(self, handed: Handed, last: State) -> None:
+        """Run the hooks that opened the epochs that this process has missed, and write over all that they left.
+
+        ``last`` has further entries, which are put once the loop stands in its place.
+        """
         trainer, position = self.trainer, progress.Position(*handed.read(_POSITION))
         self.journal.epoch = Page(handed.read(_EPOCH))
         # They may freeze layers, add parameters to an optimizer or change the data, which no value could carry.
@@ -90,16 +97,34 @@ class Belongings:
         latest.update({name.removeprefix(_LATEST): self._placed(handed.read(name)) for name in handed.names(_LATEST)})
         state, holders = self._of_training()
         handed.put(state)
-        handed.put_missing(holders, self._placed)
-        handed.put(self._of_loaders())
+        placed = {_POSITION, _EPOCH, *self._put_gains(handed, set(state), holders), *self._of_protocol(), *last}
+        handed.put(loaders := self._of_loaders())
+        for name in (name for name in handed.needed if name not in placed and name not in loaders):
+            raise DracoError(
+                f"The other ranks have `{name}`, and this process has no place for it. Make what holds it in `setup`,"
+                " `on_train_start` or `on_train_epoch_start`, which a rank that comes back runs too."
+            )
         self.sharding.rejoin_at(progress.next_batch(trainer))
         progress.start_fetching(trainer)
         # Last, since the hooks above have moved these on.
-        handed.put(self._of_protocol())
+        handed.put(self._of_protocol() | last)
+
+    def _put_gains(self, handed: Handed, own: set[str], holders: dict[str, Any]) -> State:
+        """Make the buffers, attributes and keys that the others have gained in training, and return all entries."""
+        buffers = (name for name in handed.read(_BUFFERS) or () if name not in own)
+        self.state.restore_buffers({name: value for name in buffers if (value := handed.read(name)) is not None})
+        while True:
+            handed.put_missing(holders, self._placed)
+            known, (state, holders) = holders.keys(), self._of_training()
+            if holders.keys() <= known:
+                return state
 
     def _of_training(self) -> tuple[State, dict[str, Any]]:
         trainer, module = self.trainer, self.trainer.lightning_module
         state, kept = self.state.capture_for_newcomer()
+        for name, entry in state.items():
+            if entry.rule in (entries.KEPT_TENSOR, entries.COMMON_NUMBER) and not self.ownership.is_set_aside(name):
+                state[name] = entry._replace(rule=entries.PLACE)
         totals = {f"logged {name}": total for name, _, total in results.logged_calls(trainer)}
         for name, metric in (kept.metrics | totals).items():
             state[f"counted by {name}"] = Entry(

@@ -20,7 +20,7 @@ log = logging.getLogger("lightning_draco")
 _PUT_OFF = (
     "A lane is ready, and comes back once its loaders can be put where the others' are: at the next optimizer step, or,"
     " if a loader or its dataset keeps state or a generator of its own, at the next epoch. With such a generator in"
-    " `persistent_workers`, it never can."
+    " `persistent_workers`, or once an epoch's first hooks have synced over 16 MB, it never can."
 )
 
 
@@ -28,7 +28,8 @@ class Muster:
     """Only a rank's own group sees it fail or apply. Each member says what it has seen, and a quorum of them counts.
 
     Attributes:
-        reported: The absent ranks whose loss is an event already.
+        reported: The ranks whose loss is an event already, and whose return isn't yet.
+        admitted: The step at which each rank was let in since the last muster. The next tells whether it has stayed.
     """
 
     def __init__(
@@ -42,6 +43,7 @@ class Muster:
         reporter: Reporter,
     ) -> None:
         self.reported = set(attendance.absent)
+        self.admitted: dict[int, int] = {}
         self._entrance = entrance
         self._transport = transport
         self._attendance = attendance
@@ -67,9 +69,14 @@ class Muster:
         """All ranks have heard that one is called for."""
         self._is_due = True
 
-    def reset(self, reported: Sequence[int]) -> None:
+    def export(self) -> Any:
+        """What a rank that comes back must know."""
+        return sorted(self.reported), dict(sorted(self.admitted.items()))
+
+    def adopt(self, exported: Any) -> None:
         """This rank has come back, at a muster."""
-        self.reported, self._is_due, self._is_put_off = set(reported), False, False
+        self.reported, self.admitted = set(exported[0]), exported[1]
+        self._is_due = self._is_put_off = False
         self._steps = dict.fromkeys(self._attendance.absent, self._keys.place()[1])
         self._signals.forget(Signal.MUSTER)
         self._reporter.note_own_return()
@@ -87,12 +94,19 @@ class Muster:
     def hold(self) -> dict[int, Place]:
         """Report the losses, and return the applicants of the lanes whose places would all be filled."""
         attendance, reception = self._attendance, self._entrance.reception
-        rows = self._values.words("muster", (dict(attendance.reasons), reception.applications()))
+        seen = dict.fromkeys(sorted(attendance.absent), "") | attendance.reasons
+        rows = self._values.words("muster", (seen, reception.applications()))
         applicants: dict[int, Place] = {}
         for group, row in zip(attendance.layout.groups, rows, strict=True):
             for rank in group.members:
-                reasons = [reason for reason in _said(row, 0, rank) if reason in get_args(Reason)]
-                if len(reasons) >= group.quorum and rank not in self.reported:
+                said = _said(row, 0, rank)
+                reasons = [reason for reason in said if reason in get_args(Reason)]
+                has_failed = _is_quorum(reasons, group)
+                # One that left again at once, as for lack of a quorum for the state, was never back.
+                if (step := self.admitted.pop(rank, None)) is not None and (has_failed or not _is_quorum(said, group)):
+                    self.reported.discard(rank)
+                    self._reporter.record_return(rank, step)
+                if has_failed and rank not in self.reported:
                     self.reported.add(rank)
                     step = self._steps.get(rank, self._keys.place()[1])
                     self._reporter.record_loss(rank, step, max(reasons, key=reasons.count))
@@ -106,10 +120,8 @@ class Muster:
         # No applicant may turn to a rank that doesn't know its key yet: ZeroMQ wouldn't try again.
         self._values.barrier("admission")
         self._transport.readmit(admitted)
-        self.reported -= admitted.keys()
-        # First, since a stand-in that has stepped down reports nothing.
-        for rank in admitted:
-            self._reporter.record_return(rank, self._keys.place()[1])
+        self.admitted = dict.fromkeys(admitted, self._keys.place()[1])
+        self._signals.receive(Signal.MUSTER)
         self._attendance.set_absent(self._attendance.absent - admitted.keys())
         key = self._keys.latest.then("state")
         self._entrance.reception.admit(admitted, key.pack())
@@ -133,6 +145,10 @@ def _said(row: Sequence[Any], part: int, rank: int) -> list[Any]:
     """What each of a group's voters says of ``rank``. Any of them may be a liar's words."""
     parts = (word[part] for word in row if isinstance(word, tuple) and len(word) == 2)
     return [each[rank] for each in parts if isinstance(each, dict) and isinstance(each.get(rank), str | bytes)]
+
+
+def _is_quorum(words: Sequence[Any], group: Group) -> bool:
+    return isinstance(tally([True] * len(words), group.quorum), Agreed)
 
 
 def _agreed_place(applications: Sequence[Any], group: Group) -> Place | None:

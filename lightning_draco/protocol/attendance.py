@@ -18,6 +18,7 @@ class Attendance:
         is_broken: Whether any rank was ever absent, so that the process group of all ranks is of no use.
         is_apart: Whether this rank runs the script's hooks by itself, to catch up with the others.
         is_new: Whether this process has found the job running, and is still setting up.
+        was_dismissed: Whether this rank is out since the others gave up on it, and not on a lane-mate.
         has_led: The ranks that have done rank 0's work.
         on_change: Is called after each change of ``absent``.
     """
@@ -27,7 +28,7 @@ class Attendance:
         self.rank = rank
         self.absent: set[int] = set()
         self.reasons: dict[int, Reason] = {}
-        self.goes_on = self.is_broken = self.is_apart = self.is_new = False
+        self.goes_on = self.is_broken = self.is_apart = self.is_new = self.was_dismissed = False
         self.has_led = {0}
         self.on_change: Callable[[], None] = lambda: None
 
@@ -50,6 +51,11 @@ class Attendance:
     def lanes_present(self) -> int:
         """How many lanes vote."""
         return len(self.present(self.layout.groups[0].voters))
+
+    @property
+    def lacks_lanes(self) -> bool:
+        """Whether replicas that have no quorum may be honest ones and a liar, and so not unlike by nature."""
+        return self.lanes_present < len(self.layout.groups[0].voters) and not self.is_apart
 
     def present(self, ranks: Iterable[int]) -> list[int]:
         """Those of ``ranks`` that aren't absent."""

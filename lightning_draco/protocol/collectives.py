@@ -87,12 +87,20 @@ def join_words(round_: Round, group: Group, own: Payload) -> Payload:
     return join([b"" if word is None else word.view for word in words])
 
 
-def check_source(round_: Round, group: Group, source: int, roster: Roster) -> Disputed | bool:
-    """Compare a broadcast's value with what its source's replicas passed in, and return whether they had no say."""
+def check_source(
+    round_: Round, group: Group, source: int, roster: Roster, *, lacks_lanes: bool = False
+) -> Disputed | bool:
+    """Compare a broadcast's value with what its source's replicas passed in, and return whether they had no say.
+
+    Where the job ``lacks_lanes``, those that passed in other numbers may be all that is left of a quorum.
+    """
     replicas, ballot = round_.tally_own(group), round_.ballots.get(source)
-    if not isinstance(replicas, Agreed) or replicas.value == NOTHING:
+    if not isinstance(replicas, Agreed):
+        if not (lacks_lanes and ballot is not None and round_.dissenters(group.voters, ballot.own, NOTHING)):
+            return True
+    elif replicas.value == NOTHING:
         return True
-    if ballot is None or ballot.own == replicas.value:
+    elif ballot is None or ballot.own == replicas.value:
         return False
     return Disputed(
         f"In {round_.key}, {roster.name([source])} sent other numbers than its replicas passed in. Either it is faulty,"

@@ -109,6 +109,7 @@ class OwnValues:
         self._lane = layout.lane_of(rank) or 0
         self._shared: set[str] = set()
         self._unshared: set[str] = set()
+        self._disputed: set[str] = set()
         self._last: dict[str, bytes] = {}
         self._warned: set[str] = set()
 
@@ -119,11 +120,12 @@ class OwnValues:
 
     def export(self) -> Any:
         """What is known of each subject."""
-        return sorted(self._shared), sorted(self._unshared), dict(sorted(self._last.items()))
+        return sorted(self._shared), sorted(self._unshared), sorted(self._disputed), dict(sorted(self._last.items()))
 
     def adopt(self, exported: Any) -> None:
         """Take on a replica's knowledge."""
-        self._shared, self._unshared, self._last = set(exported[0]), set(exported[1]), exported[2]
+        self._shared, self._unshared, self._disputed = map(set, exported[:3])
+        self._last = exported[3]
 
     def resolve(self, subject: Subject, poll: Poll) -> list[Any]:
         """Return each shard's value."""
@@ -157,18 +159,37 @@ class OwnValues:
             raise DracoError(
                 f"No quorum: {subject.label} {_DIFFERS}, and it steers training. Monitor a value that follows from the"
                 " data and the model alone, not from the clock, the memory or the process's rank. If it does, more"
-                " than `max_adversaries` ranks are faulty."
+                f" than `max_adversaries` ranks are faulty.{self._presence.shortage()}"
             )
+        rows = poll.words()
+        if self._is_leads_alone(subject, rows):
+            text = _ONE_WORD if subject.use is Use.BROADCAST else f"{_ALONE}. It is taken with no check. {_REPEAT}"
+            if has_numbers(values := [_first_known(row) for row in rows]):
+                self._warn(subject, poll, text)
+            return values
+        if subject.identity not in self._disputed:
+            self._presence.refuse_dispute(subject.label)
+            self._disputed.add(subject.identity)
         if subject.use is Use.REPORT:
             self._unshared.add(subject.identity)
-            values = self._known(subject, [_first_known(row) for row in poll.words()])
+            values = self._known(subject, [_first_known(row) for row in rows])
         else:
             lane = self._lane if subject.use is Use.ANY else 0
-            values = self._known(subject, [vote_by_part(row, _first_known([row[lane], *row])) for row in poll.words()])
+            values = self._known(subject, [vote_by_part(row, _first_known([row[lane], *row])) for row in rows])
         if subject.use is not Use.BROADCAST or has_numbers(values):
             taken = "Each lane keeps its own result" if subject.use is Use.ANY else "It is taken from the first lane"
             self._warn(subject, poll, f"{_DIFFERS}. {taken}, with no check. {_CAUSES}")
         return values
+
+    def _is_leads_alone(self, subject: Subject, rows: list[list[Any]]) -> bool:
+        """Whether a lane is missing, with which the first lane's replicas would have been a quorum of blanks."""
+        words = [[word for word in row if word is not UNKNOWN] for row in rows]
+        if subject.identity in self._shared or not all(words) or len(words[0]) == len(rows[0]):
+            return False
+        others = [*words[0][1:], *words[1:]]
+        if subject.use is Use.BROADCAST:
+            return is_placeholder(others)
+        return subject.use is Use.REPORT and subject.may_be_alone and is_blank(others)
 
     def _from_rank_zero(self, subject: Subject, voted: list[Any], poll: Poll, outvoted: list[Fault]) -> list[Any]:
         """So far, the shards' values have been blank, as they are where rank 0 alone has one."""

@@ -21,14 +21,14 @@ from lightning_draco.protocol.keys import Key
 from lightning_draco.protocol.lanes import LaneVote
 from lightning_draco.protocol.layout import Layout
 from lightning_draco.protocol.messages import MAX_VALUE_BYTES, Ballot, FaultKind
-from lightning_draco.protocol.operations import Compare, Gather, Spread, as_parcel, split
+from lightning_draco.protocol.operations import Compare, Gather, Spread, as_parcel, join, split
 from lightning_draco.protocol.roster import Roster
 from lightning_draco.protocol.tally import Disputed
 
 # Names the round at set-up in which any dissent stops the job.
 UNANIMOUS = "unanimous"
 
-_NO, _YES = Payload([b"no"]), Payload([b"yes"])
+_NO, _YES, _EMPTY = Payload([b"no"]), Payload([b"yes"]), Payload([b""])
 
 
 def own_word(rank: int) -> str:
@@ -58,17 +58,19 @@ class PeerCollectives(Collectives):
 
     @override
     def words(self, key: Key, own: Payload) -> list[Payload] | Disputed:
-        rows = self._words(key, own)
-        # A rank that died in the middle may have reached only some of its replicas.
-        if self._attendance.absent and not isinstance(rows, Disputed) and not all(row.length for row in rows):
-            return self._words(key.then("anew"), own)
-        return rows
-
-    def _words(self, key: Key, own: Payload) -> list[Payload] | Disputed:
         self._meet_in_lane(key)
         with self._agreement.vote(key.then("words"), self._group, self._agreement.ballot_for(own), [own]) as round_:
             joined = join_words(round_, self._group, own)
-        return self.gather(key, joined, None, default=Payload([b""]))
+        rows = self.gather(key, joined, None, default=_EMPTY)
+        if isinstance(rows, Disputed) or all(row.length for row in rows):
+            return rows
+        # A rank that died in the middle, or lied, has reached its replicas unevenly. That mustn't cost the other words.
+        columns = []
+        for lane, word in enumerate(split(joined, len(self._group.voters))):
+            if isinstance(column := self.gather(key.then(f"lane {lane}"), word, None, default=_EMPTY), Disputed):
+                return column
+            columns.append(column)
+        return [join([word.view for word in row]) for row in zip(*columns, strict=True)]
 
     @override
     def adopt(
@@ -104,6 +106,8 @@ class PeerCollectives(Collectives):
         # One group's quorum is not enough here: where honest ranks differ, a liar could make one by echoing a replica.
         compared = self._lanes.run(key.then("compare"), Compare(own.claim), None)
         common = NOTHING if isinstance(compared, Disputed) else Claim.unpack(compared.payload.view)
+        # With a lane absent, the lead's word would stand in for a quorum that it may have broken itself.
+        needs_all = blame is not None and common == NOTHING and self._attendance.lacks_lanes
         is_empty, blame = not own.pieces, None if common == NOTHING else blame
         if self._shard == 0:
             ballot = self._agreement.ballot_for(own)
@@ -111,6 +115,8 @@ class PeerCollectives(Collectives):
                 dissenters = round_.dissenters(self._group.members, common)
                 lead = self._attendance.lead
                 chosen = round_.ballots[lead].own if common == NOTHING and lead in round_.ballots else common
+                if needs_all and isinstance(judged := self._agreement.judge(round_, self._group, None), Disputed):
+                    return judged
                 if chosen != own.claim:
                     own = round_.fetch_parcel(chosen, own.pieces) or Parcel([])
             if not self._is_unanimous(key.then(UNANIMOUS), own):
@@ -144,7 +150,8 @@ class PeerCollectives(Collectives):
             own = offer() if offer is not None and self._rank == source else own
             ballot, held = self._agreement.ballot_for(own), [own] if own is not None and self._rank == source else []
             with self._agreement.vote(key.then(own_word(source)), self._group, ballot, held) as round_:
-                check = check_source(round_, self._group, source, self._roster)
+                lacks_lanes = self._attendance.lacks_lanes
+                check = check_source(round_, self._group, source, self._roster, lacks_lanes=lacks_lanes)
                 if isinstance(check, Disputed):
                     return check
                 is_unchecked = check and self._rank == self._attendance.present(self._group.voters)[0]

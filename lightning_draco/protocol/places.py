@@ -15,13 +15,12 @@ _MAX_NAME = 255
 
 
 class Place(NamedTuple):
-    """One process. In an application, a lane's first rank names the ``store`` at which its mates will meet."""
+    """One process."""
 
     contact: Contact
     host: str
     device: Device
     door: str
-    store: str = ""
 
     def pack(self) -> bytes:
         """Equal places give equal bytes."""
@@ -31,10 +30,10 @@ class Place(NamedTuple):
     def unpack(cls, data: Any) -> "Place | None":
         """Read a place, or return ``None`` if it is malformed."""
         with suppress(ValueError, TypeError, OverflowError, RecursionError):
-            contact, host, (number, uuid), door, store = json.loads(data)
+            contact, host, (number, uuid), door = json.loads(data)
             device = Device(None if number is None else int(number), uuid and printable(str(uuid))[:_MAX_NAME])
-            place = cls(Contact(*map(str, contact)), printable(str(host))[:_MAX_NAME], device, door, store)
-            if place.contact.is_valid and is_endpoint(door) and (store == "" or is_endpoint(store)):
+            place = cls(Contact(*map(str, contact)), printable(str(host))[:_MAX_NAME], device, door)
+            if place.contact.is_valid and is_endpoint(door):
                 return place
         return None
 

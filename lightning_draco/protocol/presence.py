@@ -126,6 +126,8 @@ class Presence:
     def require(self, replies: Mapping[int, object], doing: str) -> None:
         """Go on without those of the awaited peers that are gone, if that can be done."""
         gone = _with_causes(replies, _GONE)
+        if self.attendance.goes_on and _with_causes(gone, [Cause.DISMISSED]):
+            gone |= self._after_dismissal(gone)
         if not gone or (error := self._inquiry.explain(gone, doing)) is None:
             return
         if not self.attendance.goes_on or _with_causes(gone, [Cause.STOPPED]):
@@ -133,7 +135,7 @@ class Presence:
         if len(self._others_without(gone)) + self._keeps_own_vote(gone) >= self._group.quorum:
             self._give_up(gone, doing)
         elif _with_causes(self._transport.gone(self._group.voters) | gone, [Cause.DISMISSED]):
-            self.leave("The others have gone on without it, as it was frozen, cut off or late.")
+            self._accept_dismissal()
         else:
             raise DracoError(f"{error}{self.shortage(gone)}")
 
@@ -142,6 +144,9 @@ class Presence:
         silent, late = _with_causes(overdue, [Cause.SILENT]), _with_causes(overdue, [Cause.LATE])
         if not self.attendance.goes_on:
             raise self._inquiry.after_timeout(overdue, doing)
+        # One may have woken while this rank waited for another.
+        if self._transport.silent(silent).keys() != silent.keys():
+            return
         if late and not silent:
             idle, is_ring = self._inquiry.find_idle(late)
             if is_ring:
@@ -188,6 +193,18 @@ class Presence:
         with self.guard():
             self.require(self.wait(probe, self._others_without(()), doing), doing)
 
+    def refuse_dispute(self, what: str) -> None:
+        """Replicas differ in ``what``, for the first time. Stop, unless all lanes are there to show that they just do.
+
+        Raises:
+            DracoError: If a lane is absent.
+        """
+        if self.attendance.lacks_lanes:
+            raise DracoError(
+                f"No quorum: replicas differ in {what}.{self.shortage()} So a fault can't be told from a value that"
+                " each process has for itself. Check the hosts, then resume from the last checkpoint."
+            )
+
     def shortage(self, also: Iterable[int] = ()) -> str:
         """The end of an error's text, if lanes are absent."""
         layout, attendance = self.attendance.layout, self.attendance
@@ -199,6 +216,16 @@ class Presence:
             f" Of {len(layout.lanes)} lanes, {len(lanes)} {'is' if len(lanes) == 1 else 'are'} absent"
             f"{f' ({failed})' if failed else ''}, and a value needs {self._group.quorum} that agree."
         )
+
+    def _after_dismissal(self, gone: Mapping[int, Missing]) -> dict[int, Missing]:
+        """One peer's word expels nobody, or a liar could make a place empty. Returns who else has given up on us."""
+        if self._transport.links.has_just_thawed():
+            self._accept_dismissal()
+        return _with_causes(self._transport.probe(self._others_without(gone), PROBE_SECONDS), _GONE)
+
+    def _accept_dismissal(self) -> NoReturn:
+        self.attendance.was_dismissed = True
+        self.leave("The others have gone on without it, as it was frozen, cut off or late.")
 
     def _others_without(self, lost: Iterable[int]) -> list[int]:
         """The other voters of the group that would be left."""

@@ -1,15 +1,18 @@
 """All training state, from a group's members to one that comes back. It is voted entry by entry."""
 
 import ast
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
+
+from torch import Tensor
 
 from lightning_draco.digest.payload import NOTHING, Claim, Payload
 from lightning_draco.errors import DracoError
 from lightning_draco.protocol import codec
 from lightning_draco.protocol.agreement import Agreement
+from lightning_draco.protocol.comparison import compare
 from lightning_draco.protocol.keys import Key
 from lightning_draco.protocol.layout import Group
 from lightning_draco.protocol.messages import MAX_STATE_BYTES
@@ -29,20 +32,23 @@ _SMALL_BYTES = 4096
 
 
 class _Line(NamedTuple):
-    """An entry in a member's listing. ``is_as_set_up`` is for a plain value that training hasn't changed."""
+    """An entry in a member's listing. ``is_own`` is for a value that set-up made unlike on the ranks, and is still."""
 
     claim: bytes
-    is_as_set_up: bool
+    is_own: bool
     is_one_word: bool
 
 
 class Handed:
-    """The entries that a quorum holds."""
+    """The entries that a quorum holds, less those that are each process's own.
 
-    def __init__(self, payloads: dict[str, Payload], as_set_up: set[str], own_start: Mapping[str, Any]) -> None:
+    Attributes:
+        needed: The names of those that this rank can't do without.
+    """
+
+    def __init__(self, payloads: dict[str, Payload]) -> None:
         self._payloads = payloads
-        self._as_set_up = as_set_up
-        self._own_start = own_start
+        self.needed: list[str] = self.read(_LIST_OF_NEEDED) or [_LIST_OF_NEEDED]
 
     def read(self, name: str) -> Any:
         """The plain value of an entry, which is then used up, or ``None``."""
@@ -56,9 +62,7 @@ class Handed:
     def put(self, state: State) -> None:
         """Write the entries of ``state``, which are then used up."""
         for name, entry in state.items():
-            payload = self._payloads.pop(name, None)
-            # What set-up made, and nothing has changed since, may well be this process's own, as `is_global_zero` is.
-            if payload is not None and not (name in self._as_set_up and _is_as(self._own_start, name, entry.value)):
+            if (payload := self._payloads.pop(name, None)) is not None:
                 opaque: list[Any] = []
                 codec.encode(entry.value, opaque)
                 entry.put(codec.decode(payload.data, opaque))
@@ -67,7 +71,7 @@ class Handed:
         """Make the attributes and keys that the others have gained in training. ``holders`` has their owners."""
         for name in list(self._payloads):
             path, mark, rest = name.rpartition("[") if name.endswith("]") else name.rpartition(".")
-            if (holder := holders.get(path)) is None or name in self._as_set_up:
+            if (holder := holders.get(path)) is None:
                 continue
             with suppress(DracoError, ValueError, SyntaxError):  # it holds an object, or has no plain key
                 key = ast.literal_eval(rest[:-1]) if mark == "[" else rest
@@ -83,18 +87,24 @@ class Handover:
         self._transport = transport
         self._presence = presence
         self._group = group
-        self._start: dict[str, Any] = {}
+        self._own: dict[str, Any] = {}
 
-    def start(self, state: State) -> None:
-        """Set-up is over."""
+    def start(self, key: Key, state: State) -> None:
+        """Set-up is over. What it has made unlike on the ranks, as `is_global_zero` is, stays each one's own."""
         plain = (name for name, entry in state.items() if type(entry.value) in _SCALARS and entry.rule not in _NEEDED)
-        self._start = {name: state[name].value for name in plain}
+        self._own = {name: state[name].value for name in plain}
+        if self._presence.attendance.is_apart:
+            return
+        payloads = {name: codec.encode(value, []) for name, value in self._own.items()}
+        with self._presence.guard(), compare(self._agreement, key, self._group.members, payloads) as comparison:
+            rows = comparison.listings.values()
+            self._own = {name: value for name, value in self._own.items() if len({row.get(name) for row in rows}) > 1}
 
     def give(self, key: Key, state: State, takers: Sequence[int]) -> None:
         """Lend ``state`` until each of ``takers`` has it, or is gone."""
         payloads = {name: codec.encode(entry.value, []) for name, entry in state.items()}
         listing = {
-            name: (payloads[name].claim.pack(), _is_as(self._start, name, entry.value), entry.rule is entries.CLOCK)
+            name: (payloads[name].claim.pack(), _is_as(self._own, name, entry.value), entry.rule is entries.CLOCK)
             for name, entry in state.items()
         }
         needed = codec.encode([name for name, entry in state.items() if entry.rule in _NEEDED])
@@ -116,28 +126,41 @@ class Handover:
         listings = {rank: by_claim[claim] for rank, claim in sorted(claims.items())}
         small = (codec.encode(entry.value, []) for entry in own.values() if entries.size_of(entry.value) < _SMALL_BYTES)
         known = {each.claim: Payload([bytes(each.view)]) for each in small if each.length < _SMALL_BYTES}
-        payloads, as_set_up = {}, set()
+        payloads, unlike = {}, set()
         for name in dict.fromkeys(name for listing in listings.values() for name in listing):
             lines = {rank: listing[name] for rank, listing in listings.items() if name in listing}
-            if (payload := self._fetch(round_, lines, known)) is not None:
+            if self._is_agreed(line.is_own for line in lines.values()):
+                unlike.add(name)
+            elif (payload := self._fetch(round_, lines, known)) is not None:
                 payloads[name] = payload
-                as_set_up |= (
-                    {name} if sum(each.is_as_set_up for each in lines.values()) >= self._group.quorum else set()
-                )
-        handed = Handed(payloads, as_set_up, self._start)
-        if lacking := [name for name in handed.read(_LIST_OF_NEEDED) or [_LIST_OF_NEEDED] if name not in payloads]:
+        handed = Handed(payloads)
+        if lacking := [name for name in handed.needed if name not in payloads]:
             raise DracoError(
                 f"No {self._group.quorum} replicas handed over the same value of `{lacking[0]}`, so one of them is"
                 " faulty, or was lost just now."
             )
+        self._own = {name: value for name, value in self._own.items() if name in unlike}
         self._transport.post(key.then("done").pack())
         return handed
+
+    def is_as_replicas(self, key: Key, leaves: Sequence[Any], *, is_taker: bool) -> bool:
+        """On both ends: whether the tensors among ``leaves`` are those of a quorum, if there is one. No giver waits."""
+        own = codec.encode([each for each in leaves if isinstance(each, Tensor)], []).claim.pack()
+        givers = [
+            rank for rank in self._presence.attendance.present(self._group.voters) if rank != self._transport.rank
+        ]
+        with self._presence.guard():
+            agreed = tally(self._agreement.ask(key, givers * is_taker, own).values(), self._group.quorum)
+        return not isinstance(agreed, Agreed) or agreed.value == own
+
+    def _is_agreed(self, words: Iterable[bool]) -> bool:
+        return isinstance(tally((word or None for word in words), self._group.quorum), Agreed)
 
     def _fetch(self, round_: Round, lines: Mapping[int, _Line], known: Mapping[Claim, Payload]) -> Payload | None:
         agreed = tally((line.claim for line in lines.values()), self._group.quorum)
         if isinstance(agreed, Agreed):
             claim, limit = Claim.unpack(agreed.value), MAX_STATE_BYTES
-        elif sum(line.is_one_word for line in lines.values()) >= self._group.quorum:
+        elif self._is_agreed(line.is_one_word for line in lines.values()):
             claim, limit = Claim.unpack(next(iter(lines.values())).claim), _SMALL_BYTES
         else:
             claim, limit = NOTHING, 0

@@ -120,6 +120,8 @@ class Healer:
     def _open(self, found: Comparison, state: State, suspects: Mapping[int, int], step: int, is_start: bool) -> _Case:
         if is_start:
             self._ownership.start(found, state)
+        if self._attendance.lacks_lanes:
+            self._ownership.follow(found)
         rules = {name: rule for name, entry in state.items() if (rule := self._ownership.rule_of(name, entry.rule))}
         agreed = {name: claim for name in rules if (claim := found.agreed(name, self._circle)) is not None}
         return _Case(found, state, rules, agreed, suspects, step, is_start)

@@ -153,8 +153,20 @@ class KeptState:
             self.unreadable |= {} if rules is UNDECLARED else {path: type(value)}
         elif not is_machinery(type(value)):
             self.holders[path] = value if is_a(value, dict) else attributes_of(value)
+            if self._is_whole and self._travels_whole(value, depth):
+                # For a process that has `None` there, or nothing, and must make the dict before its items.
+                self.entries[path] = Entry({}, lambda voted: None, entries.INCIDENTAL)
             for inner in parts_of(value):
                 self._visit(path + inner.label, inner, rules, depth + 1)
+
+    def _travels_whole(self, value: object, depth: int) -> bool:
+        """Whether it is a dict of which no item is left behind. Half of a cache would pass for a full one."""
+        if type(value) is not dict or depth > MAX_DEPTH:
+            return False
+        return all(
+            self._travels_whole(item, depth + 1) or (type(item) is not str and self._is_plain(item, 0))
+            for item in value.values()
+        )
 
     def _must_travel(self, value: object, rules: Rules) -> bool:
         return self._is_whole and (rules.weights is not entries.LOOSE_TENSOR or is_a(value, list | deque))

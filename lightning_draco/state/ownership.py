@@ -36,10 +36,12 @@ class Ownership:
 
     Attributes:
         left_to_rank_zero: The entries that it alone changes: its claim and its replicas', as last seen.
+        unlike_in_checkpoints: The tensors in which all lanes were seen to differ at a save.
     """
 
     def __init__(self, has_replicas: bool) -> None:
-        self.left_to_rank_zero: dict[str, tuple[Claim, Claim]] = {}
+        self.left_to_rank_zero: dict[str, tuple[Claim, ...]] = {}
+        self.unlike_in_checkpoints: set[str] = set()
         self._has_replicas = has_replicas
         self._previous: dict[str, Claim] = {}
         self._unlike_from_the_start: set[str] = set()
@@ -54,13 +56,23 @@ class Ownership:
             if entry.rule.may_be_own and not is_settled and len(claims) > 1:
                 self._unlike_from_the_start.add(name)
 
-    def export(self) -> list[str]:
-        """What was set aside."""
-        return sorted(self._unlike_from_the_start)
+    def follow(self, comparison: Comparison) -> None:
+        """With a lane absent, what was left to rank 0 has no quorum to be judged by. It stays so."""
+        for name in self.left_to_rank_zero:
+            self.left_to_rank_zero[name] = tuple(each[name] for each in comparison.listings.values() if name in each)
 
-    def adopt(self, unlike: list[str]) -> None:
+    def is_set_aside(self, name: str) -> bool:
+        """Whether honest replicas are known to differ in an entry."""
+        return name in self._unlike_from_the_start or name in self.left_to_rank_zero
+
+    def export(self) -> list[list[str]]:
+        """What was set aside."""
+        return list(map(sorted, (self._unlike_from_the_start, self.unlike_in_checkpoints, self.left_to_rank_zero)))
+
+    def adopt(self, exported: list[list[str]]) -> None:
         """Undo `export`, on a rank that comes back."""
-        self._unlike_from_the_start, self._previous, self.left_to_rank_zero = set(unlike), {}, {}
+        self._unlike_from_the_start, self.unlike_in_checkpoints = map(set, exported[:2])
+        self._previous, self.left_to_rank_zero = {}, dict.fromkeys(exported[2], ())
 
     def remember(self, agreed: Mapping[str, Claim], state: State) -> None:
         """A comparison is over."""

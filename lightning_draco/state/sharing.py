@@ -32,14 +32,21 @@ class Sharing:
     ownership: Ownership
     has_server: bool
 
-    def common(self, values: Mapping[T, Any]) -> set[T]:
-        """The keys of those of ``values`` that a vote would settle. All ranks call this together."""
+    def common(self, values: Mapping[T, Any], *, are_weights: bool = False) -> set[T]:
+        """The keys of those of ``values`` that a vote would settle. All ranks call this together.
+
+        If they ``are_weights``, the others go on rank 0's word, and so must have been seen to differ by nature.
+        """
         key = self.keys.next_note("common")
         if self.has_server or self.circle.quorum == 1 or not values:
             abstain(self.agreement, key)
             return set(values)
         payloads = {repr(name): codec.encode(value, []) for name, value in values.items()}
         with self.presence.guard(), compare(self.agreement, key, self.circle.members, payloads) as comparison:
+            for name in payloads.keys() - self.ownership.unlike_in_checkpoints if are_weights else ():
+                if comparison.is_disputed(name, self.circle):
+                    self.presence.refuse_dispute(f"the checkpoint's entry {name}")
+                    self.ownership.unlike_in_checkpoints.add(name)
             return {name for name in values if comparison.agreed(repr(name), self.circle) is not None}
 
     def is_rank_zeros(self, tensor: Tensor) -> bool:

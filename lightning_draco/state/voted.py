@@ -70,7 +70,7 @@ def further_voted(
         own = {inner for each in weights.values() for inner, tensor in each.items() if sharing.is_rank_zeros(tensor)}
         whole = sharing.common({path: value for path, value in found.items() if own.isdisjoint(weights[path])})
         tensors = {inner: tensor for path in found.keys() - whole for inner, tensor in weights[path].items()}
-        parts = sharing.common({path: tensor for path, tensor in tensors.items() if path not in own})
+        parts = sharing.common({path: tensor for path, tensor in tensors.items() if path not in own}, are_weights=True)
     listed = {
         "entries": [path[0] for path in found if path in whole and len(path) == 1],
         "callbacks": [path[1] for path in found if path in whole and len(path) == 2],

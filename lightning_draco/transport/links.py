@@ -54,6 +54,10 @@ class Links(ABC):
     def take_pulse(self, peer: int, seconds: float) -> None:
         """Watch ``peer``, and have the receiver told if it gives no sign of life for ``seconds``."""
 
+    def has_just_thawed(self) -> bool:
+        """Whether this process has lately stood still for so long that a peer may have missed its heartbeats."""
+        return False
+
     @abstractmethod
     def forget(self, peer: int) -> None:
         """Tell the receiver nothing more of ``peer``'s end or its heartbeats. What is queued may still go out."""

@@ -76,6 +76,7 @@ class ZeroMQLinks(Links):
         self._public_key, self._secret_key = zmq.curve_keypair()
         self._contacts: list[Contact] = []
         self._pulses: dict[int, _Pulse] = {}
+        self._thawed_until = 0.0
         self._monitors = count()
         self._members: dict[bytes, int] = {}
         self._outlets: dict[int, _Outlet | None] = {}
@@ -140,6 +141,10 @@ class ZeroMQLinks(Links):
             self.forget(peer)
             self._pulses[peer] = pulse = _Pulse(self._connect(self._contacts[peer], seconds), seconds, seconds)
             self._submit(partial(self._handle, pulse.outlet.monitor, partial(self._read_beat, peer, pulse)))
+
+    @override
+    def has_just_thawed(self) -> bool:
+        return time.monotonic() < self._thawed_until
 
     @override
     def forget(self, peer: int) -> None:
@@ -232,13 +237,18 @@ class ZeroMQLinks(Links):
         self._handlers[source] = handler
 
     def _serve(self) -> None:
+        last = time.monotonic()
         while self._handlers:
-            is_counting, start = any(pulse.left is not None for pulse in list(self._pulses.values())), time.monotonic()
-            for source, _ in self._poller.poll(round(1000 * _TICK_SECONDS) if is_counting else None):
+            pulses = list(self._pulses.values())
+            ready = self._poller.poll(round(1000 * _TICK_SECONDS) if pulses else None)
+            passed, last = time.monotonic() - last, time.monotonic()
+            if pulses and passed > pulses[0].seconds * _FOR_AN_ANSWER:
+                self._thawed_until = last + 2 * pulses[0].seconds
+            for source, _ in ready:
                 self._run(self._handlers.get(source, lambda: None))
-            if is_counting:
+            if any(pulse.left is not None for pulse in pulses):
                 # The time for which this process was frozen itself isn't held against a peer.
-                self._run(partial(self._count_down, min(time.monotonic() - start, 2 * _TICK_SECONDS)))
+                self._run(partial(self._count_down, min(passed, 2 * _TICK_SECONDS)))
 
     def _run(self, handler: Callable[[], None]) -> None:
         with self.lock:

@@ -8,9 +8,11 @@ from pathlib import Path
 
 import pytest
 import pytorch_lightning as pl
+import torch
 
 from lightning_draco import Adversary
-from tests.losses.project import BATCHES, Mishap, assert_unharmed, launch_project, unbroken
+from tests.losses.project import BATCHES, Mishap, Project, assert_unharmed, launch_project, unbroken
+from tests.training import same_bits
 
 
 def test_another_rank_does_the_work_of_a_rank_0_that_was_killed_in_a_save():
@@ -64,6 +66,49 @@ def test_a_lie_while_a_lane_is_absent_stops_the_job_before_any_wrong_bit(target)
     for outcome in outcomes[1:]:
         assert outcome.error.startswith("DracoError: No quorum")
         assert "Of 3 lanes, 1 is absent" in outcome.error
+
+
+class Lying(Project):
+    """From the second epoch on, rank 0 is wrong in one value that no gradient shows."""
+
+    def __init__(self, place):
+        super().__init__()
+        self.place, self.average = place, torch.ones(4)
+
+    def error(self, place):
+        return float(place == self.place and self.global_rank == 0 and self.current_epoch > 0)
+
+    def on_train_epoch_end(self):
+        self.log("score", 1 + self.error("score"), sync_dist=True)
+        self.trainer.strategy.broadcast(0.1 + self.error("broadcast"))
+        self.average += 1 + self.error("average")
+        # These differ by nature, which the first epoch has shown.
+        self.log("process", float(os.getpid()), sync_dist=True)
+        self.all_gather(torch.tensor(os.getpid()))
+        self.log("rank 0's", 5.0 * self.trainer.is_global_zero, sync_dist=True, reduce_fx="sum")
+        super().on_train_epoch_end()
+
+    def on_save_checkpoint(self, checkpoint):
+        checkpoint["average"] = self.average
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("place", "cause"),
+    [
+        ("nowhere", None),
+        ("score", "replicas differ in the metric `score`"),
+        ("broadcast", "sent other numbers than its replicas"),
+        ("average", "replicas differ in the checkpoint's entry ('average',)"),
+    ],
+)
+def test_with_a_lane_absent_a_lie_is_not_taken_for_a_value_that_differs_by_nature(place, cause):
+    mishaps = [Mishap("kill", 2, "step", 1, returns=False)]
+    outcomes = launch_project(mishaps, 3, variant=lambda: {"model": Lying(place)})
+    if cause is None:
+        assert same_bits(outcomes[0].value.state, unbroken(3).state), outcomes[0].trace
+    else:
+        assert all(cause in outcome.error for outcome in outcomes[:2]), outcomes[0].error
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 import functools
 
 import pytest
+import pytorch_lightning as pl
 import torch
 import torch.distributed as dist
 from pytorch_lightning.callbacks import (
@@ -15,7 +16,8 @@ from pytorch_lightning.callbacks import (
 from torch.optim.swa_utils import get_ema_avg_fn
 from torch.utils.data import DataLoader, IterableDataset
 
-from tests.losses.project import Mishap, Project, assert_unharmed, forgive, launch_project, unbroken
+from tests import ranks
+from tests.losses.project import Mishap, Project, assert_unharmed, forgive, launch_project, run_project, unbroken
 
 
 class Manual(Project):
@@ -72,6 +74,52 @@ class Scheduled(Project):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
 
+class Lazy(pl.Callback):
+    """An average that is made at its first use, and ends up in the model."""
+
+    def __init__(self):
+        self.shadow = None
+
+    def on_train_batch_end(self, trainer, pl_module, *_):
+        weights = {name: each.detach().clone() for name, each in pl_module.named_parameters()}
+        self.shadow = self.shadow or {"weights": weights}
+        for name, each in weights.items():
+            self.shadow["weights"][name].lerp_(each, 0.1)
+
+    def on_train_end(self, trainer, pl_module):
+        pl_module.load_state_dict(self.shadow["weights"], strict=False)
+
+
+class Resumed(Project):
+    """A number that only the checkpoint sets, and one that is each process's own."""
+
+    def setup(self, stage):
+        self.factor, self.first_rank = 1.0, self.global_rank
+
+    def on_load_checkpoint(self, checkpoint):
+        self.factor = 0.5
+
+    def training_step(self, batch, batch_idx):
+        assert self.first_rank == self.global_rank
+        return super().training_step(batch, batch_idx) * self.factor
+
+
+class Curriculum(Project):
+    """Changes its data in a hook that a rank that comes back doesn't run."""
+
+    def on_train_epoch_end(self):
+        self.trainer.train_dataloader.dataset.inputs *= 2
+
+
+class Growing(Tuned):
+    def setup(self, stage):
+        self.net[0].requires_grad_(False)
+
+    def on_train_epoch_end(self):
+        if self.current_epoch == 0:
+            self.trainer.optimizers[0].add_param_group({"params": self.net[0].requires_grad_().parameters()})
+
+
 class Stream(IterableDataset):
     def __init__(self, points):
         self.points = points
@@ -92,7 +140,7 @@ def scheduled_by_steps():
 
 
 def manual():
-    return {"model": Manual()}
+    return {"model": Manual(), "extras": [Lazy()]}
 
 
 def finetuning_with_workers():
@@ -105,7 +153,15 @@ def streaming():
 
 
 def gathering():
-    return {"model": Gathering(), "sync_batchnorm": False}
+    return {"model": Gathering()}
+
+
+def curriculum():
+    return {"model": Curriculum()}
+
+
+def growing():
+    return {"model": Growing()}
 
 
 @pytest.mark.slow
@@ -127,3 +183,30 @@ def test_a_project_with_its_own_collectives_in_the_ddp_view():
     outcomes = launch_project(mishaps, 6, 3, variant=gathering, view="ddp")
     assert_unharmed(outcomes, unbroken(6, 3, variant=gathering, view="ddp"), present=[2, 3, 4, 5])
     assert [rank for kind, rank, _ in outcomes[2].value.story() if kind != "joined"] == [0, 3, 1]
+
+
+@pytest.mark.slow
+def test_a_new_process_joins_a_job_that_was_resumed_in_the_middle_of_an_epoch(tmp_path):
+    def first_part():
+        saver = pl.callbacks.ModelCheckpoint(tmp_path, "start", every_n_train_steps=2)
+        return {"max_steps": 2, "limit_val_batches": 1, "val_check_interval": 1, "extras": [saver]}
+
+    def resumed():
+        return {"model": Resumed(), "ckpt_path": tmp_path / "start.ckpt"}
+
+    ranks.run(functools.partial(run_project, variant=first_part), 3)
+    outcomes = launch_project([Mishap("kill", 0, "step", 0)], 3, variant=resumed)
+    assert_unharmed(outcomes, unbroken(3, variant=resumed))
+    assert outcomes[0].value.story() == [("lost", 0, "died"), ("joined", 0, None)]
+    assert outcomes[0].value.events[1]["step"] < 8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("variant", "cause"), [(curriculum, "Its loader gives another batch"), (growing, "has no place for it")]
+)
+def test_a_rank_that_cannot_be_put_where_the_others_are_stays_out_and_is_not_named(variant, cause):
+    outcomes = launch_project([Mishap("kill", 1, "step", 1)], 3, variant=variant, patience=2)
+    assert_unharmed(outcomes, unbroken(3, variant=variant), present=[0, 2])
+    assert cause in outcomes[1].output
+    assert outcomes[0].value.story() == [("lost", 1, "died")]

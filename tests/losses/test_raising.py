@@ -58,3 +58,14 @@ def test_a_rank_that_keeps_failing_stays_out():
     assert [kind for kind, *_ in outcomes[0].value.story()] == ["lost", "joined", "lost", "joined", "lost"]
     assert "this rank has failed 3 times, and stays out" in outcomes[1].output
     assert outcomes[1].error == "Absent: 0"
+
+
+@pytest.mark.slow
+def test_a_failed_export_at_the_end_fails_the_job():
+    class Exporting(Project):
+        def on_train_end(self):
+            if self.trainer.is_global_zero:
+                raise OSError("no export")
+
+    outcomes = launch_project([], 3, variant=lambda: {"model": Exporting()})
+    assert all("OSError: no export" in outcome.error for outcome in outcomes)
