@@ -1,13 +1,11 @@
 """The local launchers, in real processes whose ranks only act out an ending. `test_launched_jobs` trains."""
 
-import atexit
 import os
 import signal
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
 from types import SimpleNamespace
 
 import pytest
@@ -16,6 +14,7 @@ import torch
 from lightning_draco import DracoError
 from lightning_draco.compat import launcher
 from lightning_draco.compat.launcher import ending, workers
+from tests.compat.scripts import Forked, until
 from tests.compat.stock import Stock
 from tests.ranks import launch
 
@@ -59,6 +58,8 @@ class Play:
         elif deed == "waits":  # as in a collective, for the last rank
             while sum(ending.is_stopped(pid) for pid in self.alive()) or len(self.alive()) == len(self.deeds):
                 time.sleep(0.005)
+        elif deed == "stops":  # as for want of a quorum, once another has ended
+            until(lambda: len(self.alive()) < len(self.deeds))
         elif deed == "interrupts":
             time.sleep(0.1)
             os.kill(os.getppid(), signal.SIGINT)
@@ -94,50 +95,14 @@ class Play:
 
     def popen(self):
         """The main process, once it has exited."""
-        main = Script(self, {key: value for key, value in os.environ.items() if key != "LOCAL_RANK"})
+
+        def script():
+            subprocess.Popen = lambda _, env, cwd: Forked(script, env)
+            self.launch("popen")
+
+        main = Forked(script, {key: value for key, value in os.environ.items() if key != "LOCAL_RANK"})
         assert until(lambda: main.poll() is not None)
         return main
-
-
-class Script:
-    """Stands for `subprocess.Popen` on the script, with a fork, which saves importing Lightning."""
-
-    def __init__(self, play, environment):
-        self.returncode, self.pid = None, os.fork()
-        if self.pid == 0:
-            status = 1
-            try:
-                atexit._clear()
-                os.environ.clear()
-                os.environ.update(environment)
-                torch.cuda._is_in_bad_fork = lambda: False
-                subprocess.Popen = lambda _, env, cwd: Script(play, env)
-                with suppress(SystemExit):
-                    play.launch("popen")
-                status = 0
-            finally:
-                atexit._run_exitfuncs()
-                os._exit(status)
-
-    def poll(self):
-        with suppress(ChildProcessError):  # another thread was first
-            if self.returncode is None and (found := os.waitpid(self.pid, os.WNOHANG))[0]:
-                self.returncode = os.waitstatus_to_exitcode(found[1])
-        return self.returncode
-
-    def send_signal(self, number):
-        if self.poll() is None:
-            os.kill(self.pid, number)
-
-    def kill(self):
-        self.send_signal(signal.SIGKILL)
-
-
-def until(condition, seconds=20):
-    deadline = time.monotonic() + seconds
-    while not condition() and time.monotonic() < deadline:
-        time.sleep(0.01)
-    return condition()
 
 
 @pytest.fixture
