@@ -12,6 +12,7 @@ from typing_extensions import override
 
 from lightning_draco.callbacks.base import runtime_of
 from lightning_draco.callbacks.event_file import EventFile
+from lightning_draco.callbacks.lane_count import LaneCount
 from lightning_draco.compat.launcher import CarriesResults
 from lightning_draco.compat.namespaces import Callback, lookup
 from lightning_draco.data.seeding import Seeder
@@ -67,6 +68,7 @@ class FaultMonitor(CarriesResults, Callback):
         self._is_in_a_rank = False
         self._was_away = False
         self._events = EventFile("")
+        self._lanes = LaneCount()
 
     @override
     def setup(self, trainer: "Trainer", pl_module: "LightningModule", stage: str) -> None:
@@ -79,10 +81,16 @@ class FaultMonitor(CarriesResults, Callback):
         runtime.reporter.listeners.append(partial(self._record, trainer, runtime.seeder))
 
     @override
+    def on_train_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
+        self._lanes = LaneCount(trainer.global_step, runtime_of(trainer, self).presence.attendance.lanes_present)
+
+    @override
     def on_train_batch_end(
         self, trainer: "Trainer", pl_module: "LightningModule", outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         self._log(trainer)
+        if (runtime := runtime_of(trainer, self)).settings.survives_losses:
+            self._lanes.log_if_due(trainer, runtime.presence.attendance.lanes_present)
         self._events.flush_if_due()
 
     @override
@@ -99,7 +107,8 @@ class FaultMonitor(CarriesResults, Callback):
     @override
     def on_exception(self, trainer: "Trainer", pl_module: "LightningModule", exception: BaseException) -> None:
         self._events.flush()
-        if self.counts or self.lane_counts or self._losses:
+        # After SIGTERM, the process that forked or spawned the ranks gets here too.
+        if self._is_in_a_rank and (self.counts or self.lane_counts or self._losses):
             self._summarize(trainer)
 
     @override
@@ -142,6 +151,7 @@ class FaultMonitor(CarriesResults, Callback):
         self.load_state_dict(results)
         self._counted = {(rank, step) for rank, step in results.get("counted", ())}
         self._has_news, self._was_away = True, self._is_in_a_rank
+        self._lanes.note_own_return()
 
     def _path(self, trainer: "Trainer") -> str:
         return str(self.events_path or os.path.join(trainer.default_root_dir, "draco-faults.jsonl"))
@@ -195,7 +205,8 @@ class FaultMonitor(CarriesResults, Callback):
         ]
         if lines and self._was_away:
             lines.append(
-                f"\nThis rank missed some of them. For the hosts to drain, run `draco-report {self._path(trainer)}`."
+                "\nThis rank was out of the job for a while, so it has the counts but not all the evidence. For the"
+                f" hosts to drain, run `draco-report {self._path(trainer)}`."
             )
         elif lines and self._has_seen_faults:
             lines += [f"\n{conclusion}" for conclusion in runtime_of(trainer, self).reporter.conclusions()]

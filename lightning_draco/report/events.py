@@ -11,7 +11,9 @@ import fsspec
 
 from lightning_draco.errors import DracoError
 
-EVENT_VERSION = 2
+FAULT_VERSION = 2
+EVENT_VERSION = 3
+"""Only comings and goings have it. A reader of version 2 would take them for faults, and list healthy hosts."""
 
 CAUSES = ("batch", "random state", "weights", "arithmetic")
 """What can differ first, in the order in which it goes into a step."""

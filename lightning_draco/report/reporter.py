@@ -11,8 +11,9 @@ from lightning_draco.protocol.keys import printable
 from lightning_draco.protocol.layout import Layout
 from lightning_draco.protocol.messages import Evidence, Fault
 from lightning_draco.protocol.roster import Device, Roster
-from lightning_draco.report.events import EVENT_VERSION
+from lightning_draco.report.events import EVENT_VERSION, FAULT_VERSION
 from lightning_draco.report.patterns import Patterns
+from lightning_draco.report.text import counted
 
 log = logging.getLogger("lightning_draco")
 
@@ -31,6 +32,7 @@ _LOSSES = {
     "late": "it is alive, but did not vote within `timeout`",
     "raised": "it raised an exception, whose traceback is in its own log",
 }
+_GAP = "This rank was out of the job for a while, and its stand-in printed the events of that time."
 
 
 class Reporter:
@@ -97,20 +99,16 @@ class Reporter:
     def sum_up(self) -> None:
         """At the end of a run."""
         count, self._count = self._count, 0
-        if count and self._roster.rank == self._lead() and not self.listeners:
-            log.warning(
-                "DRACO saw %d fault event%s. %s Add a `FaultMonitor` to keep the evidence.",
-                count,
-                "s" * (count != 1),
-                " ".join(self.conclusions()),
-            )
+        if not (count or self._was_away) or self._roster.rank != self._lead() or self.listeners:
+            return
+        seen = [f"DRACO saw {counted(count, 'fault event')}.", *self.conclusions()] if count else [f"DRACO: {_GAP}"]
+        log.warning("%s Add a `FaultMonitor` to keep the evidence.", " ".join(seen))
 
     def conclusions(self) -> list[str]:
         """What to do about this run's faults."""
         hosts = self.patterns.hosts_to_drain()
         drain = f"Hosts to drain: {', '.join(hosts)}." if hosts else "No host to drain."
-        gap = ["That leaves out what happened while this rank was away."] if self._was_away else []
-        return [drain, *gap, *self.patterns.advice()]
+        return [drain, *([_GAP] if self._was_away else []), *self.patterns.advice()]
 
     def _tell(self, event: Event, text: str, speaker: int | None) -> None:
         level = logging.WARNING if self._roster.rank == speaker else logging.DEBUG
@@ -130,14 +128,14 @@ class Reporter:
     def _change(self, kind: str, rank: int, step: int) -> Event:
         """An event of a rank's coming or going, with the keys of a fault that has no evidence."""
         event = self._event(Fault(rank, "protocol", step))
-        return event | {"kind": kind, "advice": None, "lane": self._layout.lane_of(rank)}
+        return event | {"version": EVENT_VERSION, "kind": kind, "advice": None, "lane": self._layout.lane_of(rank)}
 
     def _event(self, fault: Fault) -> Event:
         hosts, devices, evidence = self._roster.hosts, self._roster.devices, fault.evidence or Evidence(None)
         is_lane, is_counted = fault.kind == "lane", evidence.differing > 0
         device = Device() if is_lane or not devices else devices[fault.rank]
         event: Event = {
-            "version": EVENT_VERSION,  # first, since a reader finds the start of an event in a torn line by it
+            "version": FAULT_VERSION,  # first, since a reader finds the start of an event in a torn line by it
             "step": fault.step,
             "rank": None if is_lane else fault.rank,
             "host": None if is_lane else hosts[fault.rank],

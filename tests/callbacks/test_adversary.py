@@ -4,7 +4,7 @@ from scipy.stats import norm
 
 from lightning_draco import Adversary
 from lightning_draco.callbacks import attacks
-from tests.ranks import errors, run
+from tests.ranks import errors, launch, run
 from tests.strategy.test_server import Recorder, plain
 
 
@@ -80,10 +80,11 @@ def test_a_rank_that_does_not_exist_is_refused():
     assert all("has only the ranks 0 to 2" in error for error in errors(lambda rank: plain(Adversary(ranks=[3])), 3))
 
 
-def test_an_attack_of_the_wrong_shape_is_named_and_leaves_no_rank_waiting():
+def test_an_attack_of_the_wrong_shape_is_named_and_the_others_go_on():
     def halve(own):
         return own[::2]
 
-    messages = errors(lambda rank: plain(Adversary(halve, ranks=[1])), 3)
-    assert "The attack `halve` must return a tensor of shape" in messages[1]
-    assert "waited for rank" in messages[0]
+    outcomes = launch(lambda rank: plain(Adversary(halve, ranks=[1])), 3)
+    assert "The attack `halve` must return a tensor of shape" in outcomes[1].output
+    assert [set(outcomes[rank].value.counts) for rank in (0, 2)] == [{1}, {1}]
+    assert "rank 1 (" in outcomes[0].output.partition("was lost: it raised an exception")[0]

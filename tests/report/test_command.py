@@ -142,7 +142,7 @@ def test_a_file_without_a_whole_line_has_no_faults(report, content):
         pytest.param(bytes(range(256)) * 4, "None of its lines is a fault event", id="binary"),
         pytest.param("step,loss\n1,0.5\n", "None of its lines is a fault event", id="CSV"),
         pytest.param('{"loss": 0.5}\n', "Line 1 has no valid `version`", id="another log"),
-        pytest.param(TWO + '{"version": 3}\n', "pip install --upgrade lightning-draco", id="newer"),
+        pytest.param(TWO + '{"version": 4}\n', "pip install --upgrade lightning-draco", id="newer"),
     ],
 )
 def test_a_file_that_cant_be_understood_is_refused(report, content, message):

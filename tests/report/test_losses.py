@@ -71,6 +71,8 @@ def test_the_lead_of_the_moment_prints_writes_and_alerts(job, caplog):
     assert job.alerts == [(2, "lost"), (0, "joined")]
     lost, joined = map(json.loads, job.path.read_text().splitlines())
     assert [lost[key] for key in ("step", "rank", "host", "lane", "reason")] == [5, 0, "node-0", 0, "died"]
+    job.tell("record", Fault(7, "gradient", 9))
+    assert [json.loads(line)["version"] for line in job.path.read_text().splitlines()] == [3, 3, 2]
     assert (joined["host"], joined["lane"], joined.keys() - event(0, 0).keys()) == ("spare", 0, {"lane"})
 
 
@@ -91,6 +93,16 @@ def test_with_no_monitor_the_lead_sums_up(job, caplog):
     job.tell("sum_up", without=[0, 1])
     assert said(caplog) == [
         "DRACO saw 1 fault event. Hosts to drain: node-0. Add a `FaultMonitor` to keep the evidence."
+    ]
+
+
+def test_with_no_monitor_a_lead_that_came_back_says_where_the_events_are(job, caplog):
+    job.reporters[0].listeners.clear()
+    job.reporters[0].note_own_return()
+    job.reporters[0].sum_up()
+    assert said(caplog) == [
+        "DRACO: This rank was out of the job for a while, and its stand-in printed the events of that time. Add a"
+        " `FaultMonitor` to keep the evidence."
     ]
 
 
@@ -133,11 +145,11 @@ def test_a_checkpoints_losses_are_added_to_those_seen_while_it_was_loaded(job):
 
 
 def lost(step, rank, reason):
-    return event(step, rank, None, "lost", lane=0, reason=reason)
+    return event(step, rank, None, "lost", version=3, lane=0, reason=reason)
 
 
 def joined(step, rank, **fields):
-    return event(step, rank, None, "joined", lane=0, **fields)
+    return event(step, rank, None, "joined", version=3, lane=0, **fields)
 
 
 @pytest.fixture
