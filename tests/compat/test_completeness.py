@@ -20,6 +20,8 @@ ADVICE = "Add a contract for each in tests/compat/contracts/."
 
 # Only a real run can tell these functions' paths.
 COMPUTED_PATHS = {"lookup", "steering_callbacks"}
+# Patches on the package's own objects.
+OWN = {("membership/attendant.py", "on_change"), ("membership/attendant.py", "on_muster"), ("runtime.py", "hook")}
 
 
 def covered(kind):
@@ -39,6 +41,23 @@ def patched_names(tree):
     }
 
 
+def text_of(node, tree):
+    """A string, with the names in it that ``tree`` assigns once filled in. What can't be told appears as its source."""
+    if isinstance(node, ast.Constant):
+        return node.value
+    if isinstance(node, ast.JoinedStr):
+        parts = [part if isinstance(part, ast.Constant) else assigned(part.value, tree) for part in node.values]
+        if all(isinstance(part, ast.Constant) for part in parts):
+            return "".join(part.value for part in parts)
+    return ast.unparse(node)
+
+
+def assigned(name, tree):
+    assignments = (node for node in ast.walk(tree) if isinstance(node, ast.Assign))
+    values = [node.value for node in assignments if ast.unparse(node.targets[0]) == ast.unparse(name)]
+    return values[0] if len(values) == 1 else None
+
+
 def looked_up_paths(tree):
     """The paths that the source gives to ``lookup``. One that is computed appears as its source."""
     paths, nodes = set(), [tree]
@@ -46,7 +65,7 @@ def looked_up_paths(tree):
         node = nodes.pop()
         if isinstance(node, ast.Call) and last_name(node.func) in ("lookup", "_lookup"):
             path = [*node.args, *(keyword.value for keyword in node.keywords)][-1]
-            paths.add(path.value if isinstance(path, ast.Constant) else ast.unparse(path))
+            paths.add(text_of(path, tree))
         if not (isinstance(node, ast.FunctionDef) and node.name in COMPUTED_PATHS):
             nodes.extend(ast.iter_child_nodes(node))
     return paths
@@ -97,7 +116,7 @@ def test_every_patch_in_the_source_has_a_contract_that_names_its_file():
     known = {
         (each.file, patch.rpartition(".")[2]) for each in CONTRACTS.values() for patch in (*each.patches, *each.unspied)
     }
-    assert found == known, ADVICE
+    assert found - OWN == known, ADVICE
 
 
 def test_every_lookup_path_in_the_source_has_a_contract():
@@ -124,7 +143,9 @@ def test_the_scans_find_new_uses():
         "    patches.set(trainer, 'one', None)\n"
         "    self._patches.wrap(lookup(trainer, 'loops:Two'), 'three', trainer._four)\n"
         "    namespaces.lookup(trainer, path=f'loops:{name}'), vars(trainer)['five']\n"
+        "    module = 'loops'\n"
+        "    lookup(trainer, f'{module}:Six')\n"
     )
     assert patched_names(tree) == {"one", "three"}
-    assert looked_up_paths(tree) == {"loops:Two", "f'loops:{name}'"}
+    assert looked_up_paths(tree) == {"loops:Two", "f'loops:{name}'", "loops:Six"}
     assert private_names(tree) == {"_four", "five"}

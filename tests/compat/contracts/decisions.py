@@ -5,6 +5,8 @@ from pathlib import Path
 
 import torch
 
+from lightning_draco.compat import decisions
+from lightning_draco.compat.patches import Patches
 from tests.compat import machinery
 from tests.compat.machinery import Broken, called, in_order, same
 
@@ -69,6 +71,17 @@ def checkpoint_ranking(stock):
     kept = sorted(Path(path).stem for path in run.do("fit").checkpoint.best_k_models if Path(path).exists())
     same("the files after we call the second one the worst", kept, ["epoch=0", "epoch=2"])
     same("the (best, worst) score", (run.checkpoint.best_model_score, run.checkpoint.kth_value), (-2, 0))
+
+
+@contract(unspied=("checkpoint._link_checkpoint",))
+def checkpoint_link(stock):
+    """`save_last="link"` goes through the static `_link_checkpoint`, which asks a Trainer only for `is_global_zero` and
+    a barrier."""
+    run, links = stock.run(max_epochs=1), []
+    run.checkpoint.save_last = "link"
+    decisions.link_as_lead(run.trainer, lambda path, action: (links.append(Path(path)), action()), Patches())
+    best = Path(run.do("fit").checkpoint.best_model_path)
+    same("where the links that we made lead", {link.resolve() for link in links}, {best.resolve()})
 
 
 @contract(patches=(CRITERIA,), lookups=("callbacks:EarlyStopping",))

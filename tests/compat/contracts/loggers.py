@@ -33,7 +33,7 @@ def _with_fake(stock, name, flag, *modules):
     )
 
 
-@contract(lookups=(RANK,))
+@contract(lookups=(RANK,), reads=("rank",))
 def rank(stock):
     """All namespaces share one `rank_zero_only`, whose `rank` is read at each call, also for a logger's experiment."""
     same("whether it is that of lightning_utilities", stock.find(RANK) is rank_zero.rank_zero_only, True)

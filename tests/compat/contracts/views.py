@@ -2,6 +2,7 @@
 
 import copy
 import os
+from datetime import timedelta
 from unittest import mock
 
 import torch
@@ -44,6 +45,16 @@ def waiting_for_data(stock):
     same("the groups made with the method, and then without", new_group.call_count, 1)
 
 
+@contract("compat/numbering.py")
+def waiting_without_a_group(stock):
+    """`_InfiniteBarrier` waits by calling its attribute `barrier`."""
+    trainer, waits = stock.trainer(limit_val_batches=1), []
+    with undone(patches := Patches()):
+        numbering.wait_for_data_by(trainer, lambda: waits.append(1), patches)
+        trainer.validate(stock.module(prepare_data=lambda _: None), verbose=False)
+    same("the calls of ours", waits, [1])
+
+
 @contract("compat/numbering.py", unspied=("Trainer.num_devices",))
 def number_of_devices(stock):
     """`num_devices` is a property of the Trainer's class."""
@@ -76,6 +87,15 @@ def python_groups(stock):
         except DracoError:
             return
     raise Broken("an object was unpickled.")
+
+
+@contract("compat/process_groups.py", reads=("_set_default_timeout",), package="torch")
+def groups_at_a_store(stock):
+    """A back end can be made without `new_group`, and `_set_default_timeout` replaces the timeout of its meeting."""
+    meeting, later = timedelta(seconds=5), timedelta(seconds=7)
+    group = process_groups.meet_at(dist.HashStore(), "gloo", 0, 1, meeting, later)
+    group.allreduce([total := torch.ones(1)]).wait()
+    same("(the sum, the timeout)", (total.item(), group.options._timeout), (1, later))
 
 
 @contract("views/view.py", unspied=("SyncBatchNorm.process_group",), package="torch")
