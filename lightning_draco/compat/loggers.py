@@ -22,7 +22,10 @@ Identity = dict[str, Any]
 
 
 def identities(trainer: "Trainer") -> list[Identity]:
-    """Where each logger writes, in plain values. Only the list of the rank that logs means anything."""
+    """Where each logger writes, in plain values. From now on it allows for another rank's writing there.
+
+    Only the list of the rank that logs means anything.
+    """
     found: list[Identity] = []
     for logger in trainer.loggers:
         found.append({"logger": type(logger).__name__})
@@ -102,6 +105,12 @@ class _InFolder(_Handover):
 class _Csv(_InFolder):
     def __init__(self, writer_class: Any) -> None:
         self._writer_class = writer_class
+
+    def identify(self, logger: Any) -> Identity:
+        # A rank that thaws may write a row before it learns that it has been replaced.
+        if logger._experiment is not None:
+            logger._experiment.save = partial(_append_rows, logger._experiment)
+        return super().identify(logger)
 
     def open(self, logger: Any, identity: Identity) -> None:
         super().open(logger, identity)

@@ -73,6 +73,15 @@ def test_rows_that_the_old_rank_writes_after_the_new_one_took_over_keep_their_co
     assert rows(tmp_path) == [{"b": "0", "step": "0"}, {"a": "1", "step": "1"}, {"b": "2", "step": "2"}]
 
 
+def test_a_row_of_a_rank_that_does_not_know_that_it_was_replaced_keeps_its_columns(tmp_path):
+    first, second, places = two_ranks(lambda: pl.loggers.CSVLogger(tmp_path))
+    log(first, 0, b=0)
+    take_over(second, places)
+    log(second, 1, a=1)
+    log(first, 1, b=1)
+    assert rows(tmp_path) == [{"b": "0", "step": "0"}, {"a": "1", "step": "1"}, {"b": "1", "step": "1"}]
+
+
 def test_without_flush_the_held_rows_are_never_written(tmp_path):
     first, _, places = two_ranks(lambda: pl.loggers.CSVLogger(tmp_path))
     first.logger.log_metrics({"stale": 0}, 0)
