@@ -1,10 +1,11 @@
-"""Train on scikit-learn's digits three times: clean, attacked with no defence, and attacked under DRACO.
+"""Train on scikit-learn's digits four times: clean, attacked with no defence, attacked under DRACO, and with a crash.
 
 Run it with ``python quickstart.py``. It needs scikit-learn, downloads nothing and writes nothing.
 """
 
 import logging
 import os
+import signal
 import sys
 import warnings
 
@@ -18,6 +19,7 @@ from lightning_draco import Adversary, DracoStrategy, FaultMonitor
 
 RANKS = 3
 EPOCHS = 8
+CRASH_STEP = 100
 # Unlike the default launcher, both of these let one script call `fit` several times with new Trainers.
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 
@@ -35,6 +37,14 @@ class Classifier(pl.LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD(self.parameters(), lr=0.1, momentum=0.9)
+
+
+class Crash(pl.Callback):
+    """Kills rank 0 in the middle of a step, as ``kill -9`` does."""
+
+    def on_before_backward(self, trainer: pl.Trainer, pl_module: pl.LightningModule, loss: Tensor) -> None:
+        if trainer.global_rank == 0 and trainer.global_step == CRASH_STEP:
+            os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
 
 
 def train(loader: DataLoader, max_adversaries: int, callbacks: list[pl.Callback]) -> Classifier:
@@ -63,8 +73,9 @@ def accuracy(model: Classifier, images: Tensor, labels: Tensor) -> float:
 
 
 def main() -> None:
-    """Run the three trainings and compare them."""
+    """Run the four trainings and compare them."""
     torch.set_num_threads(1)  # A process that has used several threads can't fork safely.
+    Classifier().configure_optimizers()  # This imports much of torch, which each forked rank would do anew.
     logging.disable(logging.INFO)
     warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|`srun` command).*")
 
@@ -73,19 +84,23 @@ def main() -> None:
     train_set, test_set = random_split(digits, [0.8, 0.2], torch.Generator().manual_seed(0))
     loader = DataLoader(train_set, batch_size=32, shuffle=True)
 
-    print(f"[1/3] Training on {RANKS} honest ranks", flush=True)
+    print(f"[1/4] Training on {RANKS} honest ranks", flush=True)
     clean = train(loader, max_adversaries=1, callbacks=[])
-    print("[2/3] At each step one rank sends -100 times its gradient, and nothing checks it", flush=True)
+    print("[2/4] At each step one rank sends -100 times its gradient, and nothing checks it", flush=True)
     undefended = train(loader, max_adversaries=0, callbacks=[Adversary("reversed_gradient")])
-    print("[3/3] The same attack under DRACO", flush=True)
+    print("[3/4] The same attack under DRACO", flush=True)
     monitor = FaultMonitor(events_path=os.devnull)
     defended = train(loader, max_adversaries=1, callbacks=[Adversary("reversed_gradient"), monitor])
+    print(f"[4/4] Rank 0 is killed in step {CRASH_STEP}, under DRACO", flush=True)
+    survived = train(loader, max_adversaries=1, callbacks=[Crash(), FaultMonitor(events_path=os.devnull)])
 
     print("\nTest accuracy")
-    for name, model in [("clean", clean), ("attacked, no defence", undefended), ("attacked, DRACO", defended)]:
+    under_draco = {"attacked, DRACO": defended, "rank killed, DRACO": survived}
+    for name, model in ({"clean": clean, "attacked, no defence": undefended} | under_draco).items():
         print(f"  {name:<22}{accuracy(model, *test_set[:]):6.1%}")
-    identical = all(map(torch.equal, clean.state_dict().values(), defended.state_dict().values()))
-    print(f"Weights under DRACO identical to the clean run's: {identical}")
+    print("Weights identical to the clean run's")
+    for name, model in under_draco.items():
+        print(f"  {name:<22}{all(map(torch.equal, clean.state_dict().values(), model.state_dict().values()))!s:>6}")
     print("Who lied:", ", ".join(f"rank {rank} in {steps} steps" for rank, steps in sorted(monitor.counts.items())))
 
 

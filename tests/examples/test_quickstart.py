@@ -18,16 +18,18 @@ def check_report(output: str) -> None:
     print(report)
     assert float(printed("clean", report)) > 93
     assert float(printed("attacked, no defence", report)) < 30
-    assert printed("attacked, DRACO", report) == printed("clean", report)
-    assert printed("identical to the clean run's", report) == "True"
+    for name in ("attacked, DRACO", "rank killed, DRACO"):
+        assert printed(name, report) == printed("clean", report)
+        assert printed(name, report.partition("identical to the clean run's")[2]) == "True"
+    assert re.search(r"At step 100, rank 0 \(.*\) was lost", output)
     lies = dict(re.findall(r"rank (\d) in (\d+) steps", report))
     assert set(lies) == {"0", "1", "2"}
     assert sum(map(int, lies.values())) == STEPS
 
 
 @pytest.mark.extra
-def test_the_attack_ruins_only_the_undefended_run(tmp_path):
-    check_report(python(EXAMPLES / "quickstart.py", cwd=tmp_path, timeout=120))
+def test_only_the_undefended_run_is_harmed(tmp_path):
+    check_report(python(EXAMPLES / "quickstart.py", cwd=tmp_path, timeout=240))
     assert not list(tmp_path.iterdir())
 
 
@@ -70,4 +72,4 @@ def test_it_runs_outside_the_checkout_in_a_new_environment(tmp_path, package_url
 
     where = "import importlib.util; print(importlib.util.find_spec('lightning_draco').origin)"
     assert Path(run(interpreter, "-c", where, cwd=work, PYTHONPATH="").strip()).is_relative_to(packages)
-    check_report(run(interpreter, "quickstart.py", cwd=work, timeout=120, PYTHONPATH=""))
+    check_report(run(interpreter, "quickstart.py", cwd=work, timeout=240, PYTHONPATH=""))
