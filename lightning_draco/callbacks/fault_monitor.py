@@ -196,7 +196,8 @@ class FaultMonitor(CarriesResults, Callback):
 
     def _summarize(self, trainer: "Trainer") -> None:
         lines = [
-            f"\n  rank {rank} ({self._hosts[rank]}): a suspect in {n} steps" for rank, n in sorted(self.counts.items())
+            f"\n  rank {rank} ({self._hosts[rank]}): a suspect in {counted(n, 'step')}"
+            for rank, n in sorted(self.counts.items())
         ]
         lines += [f"\n  lane {lane}: a wrong sum {n} times" for lane, n in sorted(self.lane_counts.items())]
         lines += [
