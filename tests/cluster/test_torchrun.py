@@ -16,16 +16,17 @@ pytestmark = pytest.mark.timeout(480)
 
 @pytest.mark.extra
 def test_a_killed_worker_restarts_the_job_from_its_checkpoint_to_the_same_bits(hosts, run, clean_weights):
-    step = STEPS_PER_EPOCH + 5
-    agents = hosts.torchrun(run, "--view=ddp", "--pause", str(step))
+    # The other hosts train on until their agents stop them, and mustn't reach the end first.
+    step = STEPS_PER_EPOCH + 1
+    agents = hosts.torchrun(run, "--view=ddp", "--pause", str(step), "--dawdle", str(step))
 
     os.kill(run.wait_for(f"paused-{step}")[3]["pid"], signal.SIGKILL)
     run.release(step)
 
     assert [agent.wait() for agent in agents] == [0, 0, 0], run.log
     assert [record["sizes"] for record in run.records("end").values()] == [[2, 2, 2]] * 6
-    assert (run.final("first_step"), run.final("last_step")) == ({STEPS_PER_EPOCH}, {STEPS})
-    assert run.final("weights") == {clean_weights}
+    assert run.final("first_step") in ({STEPS_PER_EPOCH}, {2 * STEPS_PER_EPOCH})
+    assert (run.final("last_step"), run.final("weights")) == ({STEPS}, {clean_weights})
     assert run.suspects() == set()
 
 
