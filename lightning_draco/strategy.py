@@ -351,7 +351,9 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
     @override
     def on_exception(self, exception: BaseException) -> None:
         self._notices.explain(exception)
-        if self._is_connected and not isinstance(exception, SystemExit):
+        # In a fit, all ranks act on SIGTERM together. Elsewhere one does, which mustn't pass for a crash.
+        is_terminated = self._trainer.received_sigterm and self._trainer.state.fn != "fit"
+        if self._is_connected and (is_terminated or not isinstance(exception, SystemExit)):
             self._runtime.presence.stop(exception)
 
     @override

@@ -14,6 +14,7 @@ from blake3 import blake3
 from zmq.utils import z85
 from zmq.utils.monitor import recv_monitor_message
 
+from lightning_draco.transport import forks
 from lightning_draco.transport.address import listen, split_endpoint
 
 log = logging.getLogger("lightning_draco")
@@ -62,10 +63,12 @@ class Door:
         except ValueError:
             self._context.destroy(linger=0)
             raise
+        forks.keep_from_children(self.endpoint)
         threading.Thread(target=self._serve, name="draco-door", daemon=True).start()
 
     def close(self) -> None:
         """Stop listening."""
+        forks.release(self.endpoint)
         self._context.term()
 
     def _serve(self) -> None:

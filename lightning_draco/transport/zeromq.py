@@ -21,6 +21,7 @@ from typing_extensions import override
 from zmq.utils import z85
 from zmq.utils.monitor import recv_monitor_message
 
+from lightning_draco.transport import forks
 from lightning_draco.transport.address import Contact, listen
 from lightning_draco.transport.links import MAX_CHUNK_BYTES, MAX_FRAME_BYTES, Links, Receiver
 
@@ -64,7 +65,7 @@ class ZeroMQLinks(Links):
     """One socket takes in all peers' frames and one their chunks. Those that send to a peer are made at first use.
 
     Build it, hand ``contact`` to all ranks, and ``admit`` theirs. The keys live only in the processes' memory. A thread
-    reads the sockets. A forked child, such as a loader's worker, doesn't inherit it and leaves the sockets alone.
+    reads the sockets. A forked child, such as a loader's worker, doesn't inherit it.
 
     Attributes:
         contact: What the other ranks need to reach this one.
@@ -94,6 +95,7 @@ class ZeroMQLinks(Links):
         self._chunks.plain_server = True
         key, password = z85.decode(self._public_key).hex(), secrets.token_hex(32)
         self.contact = Contact(listen(self._inbox), key, listen(self._chunks), password)
+        forks.keep_from_children(self.contact.endpoint)
         self._tasks: deque[Callable[[], None]] = deque()
         self._wake_reader, self._wake_writer = os.pipe()
         self._poller = zmq.Poller()
@@ -186,6 +188,7 @@ class ZeroMQLinks(Links):
             if self._is_closed:
                 return
             self._is_closed = True
+        forks.release(self.contact.endpoint)
         is_running = self._thread.is_alive()
         if is_running:
             hung_up = threading.Event()

@@ -197,7 +197,7 @@ def unbroken(world_size, nodes=1, **options):
     return ranks.run(functools.partial(run_project, **options), world_size, nodes=nodes)[0]
 
 
-def launch_project(mishaps, world_size, nodes=1, timeout=200, before=lambda rank: None, **options):
+def launch_project(mishaps, world_size, nodes=1, seconds=200, before=lambda rank: None, **options):
     """Each process calls ``before`` first, also one that is started again."""
     frozen = [each.rank for each in mishaps if each.how == "stop" and not each.returns]
 
@@ -205,7 +205,7 @@ def launch_project(mishaps, world_size, nodes=1, timeout=200, before=lambda rank
         before(rank)
         return run_project(rank, mishaps, **options)
 
-    return ranks.launch(function, world_size, nodes=nodes, timeout=timeout, restarts=len(mishaps), ignore=frozen)
+    return ranks.launch(function, world_size, nodes=nodes, timeout=seconds, restarts=len(mishaps), ignore=frozen)
 
 
 def forgive(rank):

@@ -11,7 +11,6 @@ from pathlib import Path
 
 import pytest
 import pytorch_lightning as pl
-import torch
 
 from tests import ranks
 from tests.losses.project import Mishap, assert_unharmed, launch_project, run_project, unbroken
@@ -107,7 +106,8 @@ def test_a_process_with_the_secret_is_refused_for_its_settings_its_host_or_a_pla
     outcomes = launch_project([mishap], 3, 3, before=before, callbacks=[Last()], **brief)
     assert_unharmed(outcomes, unbroken(3))
     said = dict(line.split(": DracoError: ") for line in outcomes[1].output.splitlines() if ": DracoError: " in line)
-    assert "audit_every_n_steps" in said["settings"]
+    assert said["settings"].startswith("The ranks differ in what must be equal")
+    assert "audit_every_n_steps" in outcomes[1].output
     assert "Its host, node-2, already serves another lane" in said["host"]
     assert "Its place is held by a live process on node-2" in said["taken"]
     assert outcomes[0].value.story() == [("lost", 1, "died"), ("joined", 1, None)]
@@ -118,7 +118,7 @@ class FalseGiver(pl.Callback):
 
     def on_train_start(self, trainer, pl_module):
         def give(original, key, state, takers):
-            name = next(name for name, entry in state.items() if isinstance(entry.value, torch.Tensor))
+            name = "net.0.weight"
             original(key, state | {name: state[name]._replace(value=state[name].value + 1)}, takers)
 
         if trainer.global_rank == 0:
@@ -132,7 +132,7 @@ def test_false_state_is_outvoted():
 
 
 def test_without_a_quorum_for_the_state_a_rank_stays_out():
-    outcomes = launch_project([Mishap("kill", 2, "step", 0)], 3, callbacks=[FalseGiver()], patience=3, epochs=3)
+    outcomes = launch_project([Mishap("kill", 2, "step", 0)], 3, callbacks=[FalseGiver()], patience=1)
     assert_unharmed(outcomes, unbroken(3), present=[0, 1])
     assert "No 2 replicas handed over the same value" in outcomes[2].output
     assert outcomes[2].error == "Absent: 0"

@@ -29,8 +29,8 @@ def test_another_rank_does_the_work_of_a_rank_0_that_was_killed_in_a_save():
 
 
 @pytest.mark.slow
-def test_without_replicas_the_same_kill_stops_the_job():
-    outcomes = launch_project([Mishap("kill", 0, "save", 1, returns=False)], 3, max_adversaries=0)
+def test_with_a_server_the_same_kill_stops_the_job():
+    outcomes = launch_project([Mishap("kill", 0, "save", 1, returns=False)], 3, topology="server")
     assert all("DracoError" in outcome.error and "rank 0" in outcome.error for outcome in outcomes[1:])
 
 
@@ -54,15 +54,17 @@ def test_with_too_few_lanes_the_job_stops_at_once():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("target", ["gradient", "metrics", "state"])
-def test_a_lie_while_a_lane_is_absent_stops_the_job_before_any_wrong_bit(target):
+@pytest.mark.parametrize(("target", "step"), [("gradient", 6), ("metrics", 6), ("state", 7)])
+def test_a_lie_while_a_lane_is_absent_stops_the_job_before_any_wrong_bit(target, step):
+    """The state that is changed is the optimizer's, which shows a step later."""
+
     class Keeper(pl.Callback):
         def on_exception(self, trainer, pl_module, exception):
             print("stopped at step", trainer.global_step)
 
     liar = Adversary(ranks=[2], target=target, start_step=6)
     outcomes = launch_project([Mishap("kill", 0, "step", 0, returns=False)], 3, callbacks=[liar, Keeper()])
-    assert "stopped at step 6\n" in outcomes[1].output
+    assert f"stopped at step {step}\n" in outcomes[1].output
     for outcome in outcomes[1:]:
         assert outcome.error.startswith("DracoError: No quorum")
         assert "Of 3 lanes, 1 is absent" in outcome.error

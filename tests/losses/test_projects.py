@@ -11,6 +11,7 @@ from pytorch_lightning.callbacks import (
     EarlyStopping,
     GradientAccumulationScheduler,
     LearningRateMonitor,
+    ModelCheckpoint,
     WeightAveraging,
 )
 from torch.optim.swa_utils import get_ema_avg_fn
@@ -188,11 +189,10 @@ def test_a_project_with_its_own_collectives_in_the_ddp_view():
 @pytest.mark.slow
 def test_a_new_process_joins_a_job_that_was_resumed_in_the_middle_of_an_epoch(tmp_path):
     def first_part():
-        saver = pl.callbacks.ModelCheckpoint(tmp_path, "start", every_n_train_steps=2)
-        return {"max_steps": 2, "limit_val_batches": 1, "val_check_interval": 1, "extras": [saver]}
+        return {"max_epochs": 1, "extras": [ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=2, save_top_k=-1)]}
 
     def resumed():
-        return {"model": Resumed(), "ckpt_path": tmp_path / "start.ckpt"}
+        return {"model": Resumed(), "ckpt_path": tmp_path / "step=2.ckpt"}
 
     ranks.run(functools.partial(run_project, variant=first_part), 3)
     outcomes = launch_project([Mishap("kill", 0, "step", 0)], 3, variant=resumed)

@@ -2,6 +2,9 @@
 
 import os
 import signal
+import time
+from datetime import timedelta
+from pathlib import Path
 
 import pytest
 import pytorch_lightning as pl
@@ -9,7 +12,7 @@ import pytorch_lightning as pl
 from lightning_draco import Adversary
 from tests.ranks import launch, run
 from tests.state.support import After
-from tests.training import loader, same_bits, train
+from tests.training import same_bits, train
 from tests.transport.intruders import curve, knock, strangers_try
 from tests.wire import Forger, changed, runtime_of
 
@@ -89,13 +92,21 @@ def test_the_intruders_did_try_and_did_not_get_in(results):
     assert results[2][1] == [[False], [0]]
 
 
-@pytest.mark.parametrize("workers", [0, pytest.param(1, marks=pytest.mark.slow)])
-def test_every_survivor_names_a_killed_rank_though_it_is_in_neither_their_lane_nor_their_group(workers):
-    """A loader's worker holds copies of its rank's sockets until it notices that the rank is gone."""
+@pytest.mark.slow
+def test_a_child_that_outlives_a_killed_rank_does_not_hide_its_death():
+    """A loader's worker is such a child, for some seconds. With this heartbeat, the others would wait for an hour."""
+
+    def die(trainer):
+        if (child := os.fork()) == 0:
+            time.sleep(200)
+            os._exit(0)
+        Path("child").write_text(str(child))
+        os.kill(os.getpid(), signal.SIGKILL)
 
     def scenario(rank):
-        kill = After(2, 3, lambda trainer: os.kill(os.getpid(), signal.SIGKILL))
-        train(kill, data=loader(augment=True, num_workers=workers))
+        steps = train(After(2, 1, die), heartbeat_timeout=timedelta(hours=1)).steps
+        if rank == 0:
+            os.kill(int(Path("child").read_text()), signal.SIGKILL)
+        return steps
 
-    for rank, outcome in enumerate(launch(scenario, 6, ignore=[3])):
-        assert rank == 3 or (outcome.error.startswith("DracoError: Rank") and "waited for rank 3 " in outcome.error)
+    assert [outcome.value for outcome in launch(scenario, 3, ignore=[1])] == [24, None, 24]
