@@ -134,14 +134,15 @@ def test_a_death_before_training_ends_the_job(launcher, blows, tmp_path):
 def test_a_second_loss_ends_the_job_with_the_cause(launcher, blows, tmp_path):
     ended = run_job(tmp_path, launcher, blows)
     assert ended.has_failed
-    assert "Of 3 lanes, 2 are absent" in ended.output
+    assert "Of 3 lanes, 2 are absent" in ended.output.rpartition("Traceback")[2]
 
 
 @cases("INT:all:6", "STOP:2:2 INT:all:6", "KILL:0:2 INT:all:6", also=[("spawn", "INT:all:6")])
 def test_ctrl_c_ends_all(launcher, blows, tmp_path):
     ended = run_job(tmp_path, launcher, blows)
     assert ended.has_failed
-    assert "KeyboardInterrupt" in ended.output
+    assert "Detected KeyboardInterrupt" in ended.output
+    assert "During handling" not in ended.output
 
 
 @cases("TERM:all:6", "KILL:0:2 TERM:2:6", "STOP:2:2 TERM:1:6")
