@@ -247,7 +247,7 @@ class Attendant:
             seconds, look_up = self.presence.seconds, self.handlers.act_alone
             outcome = self.entrance.apply(self._opening, applies=applies, seconds=seconds, look_up=look_up)
         except DracoError as failure:
-            raise own_error or failure from None
+            raise own_error or DracoError(f"{failure} {self.presence.why_out}".strip()) from None
         finally:
             attendance.is_apart = False
         if isinstance(outcome, Over):
@@ -271,7 +271,7 @@ class Attendant:
             self.lane.groups = self.connection.own_lane = self.entrance.remake_lane(self.presence)
         self.belongings.restore(handed, self._of_muster())
         self.faults.drop_testimony()
-        attendance.is_apart, self._state_key = False, key
+        attendance.is_apart, self._state_key, self.presence.why_out = False, key, ""
         self.lead.follow()
         log.info("[rank: %d] DRACO: this rank is back, at step %d.", transport.rank, self.trainer.global_step)
         del handed

@@ -157,7 +157,9 @@ class Agreement:
         for group in groups:
             if isinstance(tally((rank in round_.ballots or None for rank in group.voters), group.quorum), Disputed):
                 error = self._roster.out_of_step(round_.whereabouts()) + self._presence.shortage()
-                raise (SkippedStep if self._has_skipped(round_, group) else DracoError)(error)
+                if self._has_skipped(round_, group):
+                    raise SkippedStep(f"This rank skipped a step, as if `training_step` had returned `None`. {error}")
+                raise DracoError(error)
         self.blame(round_.key, round_.offenders, "protocol")
 
     def _has_skipped(self, round_: Round, group: Group) -> bool:

@@ -46,6 +46,9 @@ class Presence:
         neighbours: The ranks that may be waiting for this one.
         timeout: How long a peer is waited for.
         attendance: Who is absent. Without it, a rank that is lost ends the job.
+
+    Attributes:
+        why_out: What made this rank leave the last time.
     """
 
     def __init__(
@@ -58,6 +61,7 @@ class Presence:
     ) -> None:
         self.seconds = timeout.total_seconds()
         self.attendance = attendance or Attendance(lay_out_ranks(len(roster.hosts), 1, 1), roster.rank)
+        self.why_out = ""
         self._transport = transport
         self._roster = roster
         self._inquiry = Inquiry(transport, roster, timeout)
@@ -101,6 +105,7 @@ class Presence:
     def leave(self, why: str) -> NoReturn:
         """Take this rank's lane out of the job."""
         log.warning("[rank: %d] DRACO: this rank is out of the job until its lane is whole. %s", self._roster.rank, why)
+        self.why_out = why
         self._transport.leave(why[:_FAREWELL_CHARACTERS].encode(errors="replace"), self._neighbours)
         self.attendance.set_absent({*self.attendance.absent, *self._unit})
         raise Absent
@@ -126,8 +131,8 @@ class Presence:
     def require(self, replies: Mapping[int, object], doing: str) -> None:
         """Go on without those of the awaited peers that are gone, if that can be done."""
         gone = _with_causes(replies, _GONE)
-        if self.attendance.goes_on and _with_causes(gone, [Cause.DISMISSED]):
-            gone |= self._after_dismissal(gone)
+        if self.attendance.goes_on:
+            gone |= self._heed_dismissals(gone)
         if not gone or (error := self._inquiry.explain(gone, doing)) is None:
             return
         if not self.attendance.goes_on or _with_causes(gone, [Cause.STOPPED]):
@@ -217,11 +222,14 @@ class Presence:
             f"{f' ({failed})' if failed else ''}, and a value needs {self._group.quorum} that agree."
         )
 
-    def _after_dismissal(self, gone: Mapping[int, Missing]) -> dict[int, Missing]:
-        """One peer's word expels nobody, or a liar could make a place empty. Returns who else has given up on us."""
-        if self._transport.links.has_just_thawed():
+    def _heed_dismissals(self, gone: Mapping[int, Missing]) -> dict[int, Missing]:
+        """One peer's word alone expels nobody, or a liar could make a place empty. Returns who else has given it."""
+        transport = self._transport
+        if transport.links.has_just_thawed() and _with_causes(transport.gone(self._group.voters), [Cause.DISMISSED]):
             self._accept_dismissal()
-        return _with_causes(self._transport.probe(self._others_without(gone), PROBE_SECONDS), _GONE)
+        if not _with_causes(gone, [Cause.DISMISSED]):
+            return {}
+        return _with_causes(transport.probe(self._others_without(gone), PROBE_SECONDS), _GONE)
 
     def _accept_dismissal(self) -> NoReturn:
         self.attendance.was_dismissed = True
