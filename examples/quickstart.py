@@ -75,7 +75,6 @@ def accuracy(model: Classifier, images: Tensor, labels: Tensor) -> float:
 def main() -> None:
     """Run the four trainings and compare them."""
     torch.set_num_threads(1)  # A process that has used several threads can't fork safely.
-    Classifier().configure_optimizers()  # This imports much of torch, which each forked rank would do anew.
     logging.disable(logging.INFO)
     warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|`srun` command).*")
 
