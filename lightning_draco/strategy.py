@@ -142,7 +142,7 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
 
     @override
     def setup_environment(self) -> None:
-        had_group = torch.distributed.is_initialized()
+        had_group, earlier = torch.distributed.is_initialized(), self._attendance
         if self._settings.survives_losses and not (had_group or meeting.has_ever_met()):
             self._join_if_running()
         try:
@@ -161,6 +161,8 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
         self._current_runtime = build_runtime(
             self._trainer, self._settings, self._notices, self.node_rank, self._timeout
         )
+        if earlier is not None and earlier.is_broken:
+            loggers.count_as(self.process_rank, is_lead=self.is_global_zero)
         self._note_meeting(self._runtime.layout, self._runtime.roster.rank)
         self._runtime.seeds.settle_random_state()
 
@@ -351,9 +353,11 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
     @override
     def on_exception(self, exception: BaseException) -> None:
         self._notices.explain(exception)
+        if not self._is_connected:
+            return
         # In a fit, all ranks act on SIGTERM together. Elsewhere one does, which mustn't pass for a crash.
         is_terminated = self._trainer.received_sigterm and self._trainer.state.fn != "fit"
-        if self._is_connected and (is_terminated or not isinstance(exception, SystemExit)):
+        if is_terminated or not isinstance(exception, SystemExit):
             self._runtime.presence.stop(exception)
 
     @override

@@ -173,10 +173,13 @@ def _goes_on_apart(connection: Connection, timeout: timedelta) -> bool:
             else:
                 roll |= _Roll.BROKEN if attendance.goes_on and reply.cause is not Cause.STOPPED else _Roll.STOPPED
     if _Roll.STOPPED in roll and attendance.is_broken:
-        raise DracoError(
-            "The job has stopped, and the ranks can't meet anew, since one of them was lost. Start the job again, from"
-            " the last checkpoint."
-        )
+        if arrival_of_process() is not None or set(attendance.reasons.values()) - {"raised"}:
+            raise DracoError(
+                "The job has stopped, and the ranks can't meet anew, since one of them was lost. Start the job again,"
+                " from the last checkpoint."
+            )
+        # As after an exception on one shard: all processes may be alive, though some have hung up.
+        _retire(connection)
     attendance.is_broken = roll == _Roll.BROKEN
     return attendance.is_broken
 

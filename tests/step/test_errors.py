@@ -70,9 +70,9 @@ class EndsEpochOnOneShard(Classifier):
         return -1 if batch_idx == 2 and self.trainer.strategy.shard_index == 0 else None
 
 
-class CrashesOnOneRank(Classifier):
+class CrashesOnOneShard(Classifier):
     def on_after_backward(self):
-        if self.global_rank == 1:
+        if self.trainer.strategy.shard_index == 1:
             raise OSError("The disk is full.")
 
 
@@ -138,7 +138,7 @@ CASES = {
     "one_shard_syncs": (Case(SyncsOnOneShard), "repetition", 6, (*OUT_OF_STEP, "self.log(")),
     "one_shard_stops": (Case(StopsOnOneShard), "repetition", 6, OUT_OF_STEP),
     "one_shard_ends_its_epoch": (Case(EndsEpochOnOneShard), "repetition", 6, OUT_OF_STEP),
-    "one_rank_raises": (Case(CrashesOnOneRank), "repetition", 6, ("OSError: The disk is full.",)),
+    "one_shard_raises": (Case(CrashesOnOneShard), "repetition", 6, ("OSError: The disk is full.",)),
     "one_rank_stops_cyclic": (Case(StopsOnOneShard), "cyclic", 3, ("out of step", "rank 1 (", "audit")),
     "raw_collective": (Case(AllReduces), "repetition", 3, ("called `torch.distributed` itself", "self.all_gather")),
     "sync_grads": (Case(GathersGradients), "cyclic", 3, ("around the code",)),
@@ -154,7 +154,7 @@ REFUSED = {
     *("sync_grads", "sync_batchnorm", "sharded_optimizer", "lazy_layer"),
     *("too_few_samples", "empty_stream", "sampler_for_other_shards"),
 }
-OWN_ERRORS = {("one_rank_raises", 1): "OSError"}
+OWN_ERRORS = {("one_shard_raises", rank): "OSError" for rank in (1, 3, 5)}
 
 
 @pytest.fixture(scope="module")
