@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import stat
 import tempfile
@@ -19,6 +20,7 @@ from lightning_draco.transport.address import is_endpoint
 _VERSION = 1
 _SHORTEST_SECRET = 16
 _LAST_PORT = 65535
+_HOST = re.compile(r"[\w.-]+|[\w:.%]+|\[[\w:.%]+\]")
 
 
 class Trail(NamedTuple):
@@ -131,10 +133,10 @@ def _read_peers(environment: Mapping[str, str], default_port: int) -> list[tuple
     for entry in environment.get("DRACO_PEERS", "").replace(",", " ").split():
         has_port = ":" in entry.rpartition("]")[2] and (entry.startswith("[") or entry.count(":") == 1)
         host, _, port = entry.rpartition(":") if has_port else (entry, "", str(default_port))
-        if not (host and port.isascii() and port.isdigit() and 0 < int(port) <= _LAST_PORT) or "/" in host:
+        if not (_HOST.fullmatch(host) and port.isascii() and port.isdigit() and 0 < int(port) <= _LAST_PORT):
             raise ValueError(
                 f"`DRACO_PEERS` has the entry {entry!r}. List the nodes in their order, each as `host` or `host:port`,"
-                " with commas between them."
+                " with commas between them. `scontrol show hostnames` spells out SLURM's ranges."
             )
         peers.append((host.strip("[]"), int(port)))
     return peers
