@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from datetime import timedelta
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast
@@ -17,7 +17,7 @@ from lightning_draco.compat.keywords import read_keywords, takes_ddp_keywords
 from lightning_draco.compat.namespaces import register
 from lightning_draco.compat.wrapper import ModelWrapper
 from lightning_draco.connection import meeting
-from lightning_draco.connection.arrival import job_file, look_for_job
+from lightning_draco.connection.arrival import NOT_FOUND, job_file, look_for_job, reminding
 from lightning_draco.errors import DracoError
 from lightning_draco.protocol.attendance import Attendance
 from lightning_draco.runtime import Runtime, build_runtime
@@ -143,17 +143,19 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
     @override
     def setup_environment(self) -> None:
         had_group, earlier = torch.distributed.is_initialized(), self._attendance
-        if self._settings.survives_losses and not (had_group or meeting.has_ever_met()):
+        if may_join := self._settings.survives_losses and not (had_group or meeting.has_ever_met()):
             self._join_if_running()
         try:
-            with self._counting_processes():
+            with reminding(self.process_rank) if may_join else nullcontext(), self._counting_processes():
                 super().setup_environment()
-        except torch.distributed.DistError as error:
+        except RuntimeError as error:
+            if not isinstance(error, torch.distributed.DistError) and "gloo" not in str(error).lower():
+                raise
             raise DracoError(
                 f"Rank {self.process_rank} did not meet all {self._num_ranks} ranks within {self._timeout}. Check that"
                 " every node started, that `num_nodes` and `devices` match the launcher's, that all nodes reach"
                 " `MASTER_ADDR` at `MASTER_PORT`, and that `GLOO_SOCKET_IFNAME` names the network between them."
-                f" The cause: {error}"
+                f"{f' {NOT_FOUND}' * may_join} The cause: {error}"
             ) from error
         if had_group and not meeting.has_met():
             self._notices.note_own_group()

@@ -128,6 +128,7 @@ class Position(NamedTuple):
     should_stop: bool
     accumulation: int
     is_resumed: bool
+    limits: tuple[Any, ...]
 
     @classmethod
     def of(cls, trainer: "Trainer") -> "Position":
@@ -142,7 +143,8 @@ class Position(NamedTuple):
         )
         first = trainer._logger_connector._first_loop_iter
         flags = (first, trainer.should_stop, trainer.accumulate_grad_batches, fit_loop.restarting)
-        return cls(trainer.current_epoch, loops, (train, val), *flags)
+        limits = (trainer.min_epochs, trainer.max_epochs, trainer.min_steps, trainer.max_steps)
+        return cls(trainer.current_epoch, loops, (train, val), *flags, limits)
 
     def start_epoch(self, trainer: "Trainer", epoch: int) -> None:
         """Run the hooks that start one of the epochs up to this one. Loaders are asked for only if they still count."""
@@ -175,6 +177,7 @@ class Position(NamedTuple):
         for loop in (fit_loop, epoch_loop, epoch_loop.val_loop, *optimizations):
             loop.on_iteration_done()
         fit_loop._last_train_dl_reload_epoch, fit_loop._restarting = self.loaded[0] or 0, self.is_resumed
+        fit_loop.min_epochs, fit_loop.max_epochs, epoch_loop.min_steps, epoch_loop.max_steps = self.limits
         torch.set_grad_enabled(True)
         trainer._logger_connector._first_loop_iter = self.first_loop_iter
         trainer.should_stop, trainer.accumulate_grad_batches = self.should_stop, self.accumulation

@@ -3,7 +3,9 @@
 import logging
 import os
 import socket
-from contextlib import closing
+import threading
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from lightning_draco.errors import Absent
@@ -15,6 +17,12 @@ if TYPE_CHECKING:
     from pytorch_lightning import Trainer
 
 log = logging.getLogger("lightning_draco")
+
+NOT_FOUND = (
+    "If this process was started again, it hasn't found its job: that has ended, or this process needs the job's"
+    " `default_root_dir`, or else `DRACO_PEERS` and `DRACO_SECRET`."
+)
+_REMIND_SECONDS = 60.0
 
 
 class Arrival(NamedTuple):
@@ -35,6 +43,19 @@ def job_file(trainer: "Trainer") -> JobFile:
     # Nobody can start a forked or spawned rank again.
     folder = None if hasattr(strategy.launcher, "get_extra_results") else str(trainer.default_root_dir)
     return JobFile(folder, [*identity, *host], port, strategy.node_rank, strategy.local_rank)
+
+
+@contextmanager
+def reminding(rank: int) -> Iterator[None]:
+    """Around a first meeting, at which a process that is alone would wait out the timeout without a word."""
+    text = "[rank: %d] DRACO: still waiting for the other ranks to start. %s"
+    reminder = threading.Timer(_REMIND_SECONDS, log.warning, (text, rank, NOT_FOUND))
+    reminder.daemon = True
+    reminder.start()
+    try:
+        yield
+    finally:
+        reminder.cancel()
 
 
 def look_for_job(file: JobFile, settings: Settings, rank: int, nodes: int, ranks_a_node: int) -> Arrival | None:

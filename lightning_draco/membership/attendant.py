@@ -22,6 +22,7 @@ from lightning_draco.membership.muster import Muster
 from lightning_draco.protocol.faults import FaultLog
 from lightning_draco.protocol.journal import MAX_JOURNAL_BYTES
 from lightning_draco.protocol.keys import Key
+from lightning_draco.protocol.messages import Fault
 from lightning_draco.protocol.presence import Presence
 from lightning_draco.protocol.reception import Opening
 from lightning_draco.protocol.values import Values
@@ -44,6 +45,10 @@ _OTHER_BATCH = (
     "Its loader gives another batch than its replicas' do. It may follow from something that a rank that comes back"
     " doesn't repeat, such as a change in `on_train_epoch_end`, or a stream's draws in `persistent_workers`. Change the"
     " data in `on_train_epoch_start`, from the epoch's number."
+)
+_OTHER_GRADIENT = (
+    "Its first gradient after coming back was outvoted. Either its host is faulty, or the step depends on something"
+    f" that can't be handed over. {entries.REMAKE}"
 )
 
 
@@ -77,7 +82,10 @@ class Attendant:
     _opening: Opening = field(init=False)
     _is_training: bool = False
     _is_ending: bool = False
+    _is_outvoted_at_once: bool = False
     _state_key: Key | None = None
+    _back_at: int | None = None
+    _has_failed_as_lead: bool = False
     _failures: list[int] = field(default_factory=list)
 
     def install(self, patches: Patches) -> None:
@@ -85,6 +93,7 @@ class Attendant:
         attendance = self.presence.attendance
         progress.install(self.trainer, self, patches)
         patches.set(attendance, "on_change", self._on_change)
+        self.faults.add_listener(self._note_fault)
         patches.set(self.handlers, "on_muster", self.muster.call)
         if attendance.is_new:
             progress.skip_sanity_check(self.trainer, patches)
@@ -147,6 +156,9 @@ class Attendant:
 
     def between_batches(self) -> None:
         """Let in the lanes that are whole again."""
+        if self._is_outvoted_at_once:
+            self._count_failure()
+            self.presence.leave(_OTHER_GRADIENT)
         if not (admitted := self.muster.hold_if_due(self.belongings.can_be_handed_over)):
             return
         with self.presence.guard():
@@ -174,6 +186,11 @@ class Attendant:
     @property
     def _is_back(self) -> bool:
         return self.connection.transport.rank in self.muster.admitted
+
+    def _note_fault(self, fault: Fault) -> None:
+        """Ranks that all lack the same state would in the end outvote those that have it."""
+        rank = self.connection.transport.rank
+        self._is_outvoted_at_once |= (fault.rank, fault.kind, fault.step) == (rank, "gradient", self._back_at)
 
     def _on_change(self) -> None:
         self.lead.follow()
@@ -212,6 +229,7 @@ class Attendant:
             with suppress(Absent):
                 self.presence.leave(str(error))
             return error
+        self._has_failed_as_lead = attendance.is_lead
         self.lead.flush()
         if self.presence.is_everyones(error):
             self.lead.follow()
@@ -233,7 +251,7 @@ class Attendant:
     def _await_place(self, own_error: BaseException | None) -> Ticket:
         attendance, applies = self.presence.attendance, len(self._failures) < MAX_TRIES
         attendance.is_new, attendance.was_dismissed, attendance.is_apart = False, False, True
-        self._is_ending, self._state_key = False, None
+        self._is_ending, self._is_outvoted_at_once, self._state_key = False, False, None
         self.lead.follow()
         if self.lane is not None:
             self.lane.hang_up()
@@ -253,7 +271,8 @@ class Attendant:
         if isinstance(outcome, Over):
             log.warning("[rank: %d] DRACO: the job has finished its fit without this rank.", attendance.rank)
             attendance.set_absent({*outcome.absent, attendance.rank})
-            raise Absent
+            # With no batch left, no stand-in has run the hook that failed, which may have been the last epoch's export.
+            raise own_error if own_error is not None and applies and self._has_failed_as_lead else Absent
         return outcome
 
     def _come_back(self, ticket: Ticket, run_on: Callable[[], None]) -> None:
@@ -272,6 +291,7 @@ class Attendant:
         self.belongings.restore(handed, self._of_muster())
         self.faults.drop_testimony()
         attendance.is_apart, self._state_key, self.presence.why_out = False, key, ""
+        self._back_at, self._has_failed_as_lead = self.trainer.global_step, False
         self.lead.follow()
         log.info("[rank: %d] DRACO: this rank is back, at step %d.", transport.rank, self.trainer.global_step)
         del handed

@@ -96,14 +96,12 @@ class Belongings:
         latest.clear()
         latest.update({name.removeprefix(_LATEST): self._placed(handed.read(name)) for name in handed.names(_LATEST)})
         state, holders = self._of_training()
-        handed.put(state)
+        # A process that has stayed alive still holds what it alone keeps.
+        handed.put({name: entry for name, entry in state.items() if not self.ownership.is_set_aside(name)})
         placed = {_POSITION, _EPOCH, *self._put_gains(handed, set(state), holders), *self._of_protocol(), *last}
         handed.put(loaders := self._of_loaders())
         for name in (name for name in handed.needed if name not in placed and name not in loaders):
-            raise DracoError(
-                f"The other ranks have `{name}`, and this process has no place for it. Make what holds it in `setup`,"
-                " `on_train_start` or `on_train_epoch_start`, which a rank that comes back runs too."
-            )
+            raise DracoError(f"The other ranks have `{name}`, and this process has no place for it. {entries.REMAKE}")
         self.sharding.rejoin_at(progress.next_batch(trainer))
         progress.start_fetching(trainer)
         # Last, since the hooks above have moved these on.

@@ -106,6 +106,8 @@ class Muster:
                 if (step := self.admitted.pop(rank, None)) is not None and (has_failed or not _is_quorum(said, group)):
                     self.reported.discard(rank)
                     self._reporter.record_return(rank, step)
+                elif step is not None and attendance.is_lead:
+                    log.warning("[rank: %d] DRACO: rank %d couldn't come back. See its log.", attendance.rank, rank)
                 if has_failed and rank not in self.reported:
                     self.reported.add(rank)
                     step = self._steps.get(rank, self._keys.place()[1])

@@ -145,7 +145,14 @@ class Values:
                         " and resume from the last checkpoint."
                     )
             self.blank_lines.add(place)
-        if is_unchecked and has_numbers(result, masks=False):
+        if is_unchecked and has_numbers(result, masks=False) and len(self._presence.attendance.has_led) > 1:
+            warnings.warn(
+                f"The `broadcast` at {line() or 'a hook'} took numbers on one rank's word, after rank 0 was lost. If"
+                " they follow from something that rank 0 alone kept, THE MODEL MAY NOW DIFFER from the unbroken run's."
+                " Keep that on every rank, and resume from a checkpoint from before the loss.",
+                stacklevel=3,
+            )
+        elif is_unchecked and has_numbers(result, masks=False):
             warnings.warn(
                 f"`broadcast` took numbers on the word of rank {source} alone. If they steer training, compute them on"
                 " every rank and pass them in there too, so that they can be checked.",

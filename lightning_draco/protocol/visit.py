@@ -15,6 +15,8 @@ _ASK_EVERY_SECONDS = 0.05
 _EAGER_SECONDS, _CALM_SECONDS = 3.0, 0.25
 # How long a start waits for addresses that may be an earlier job's.
 _SEARCH_SECONDS = 5.0
+# The replicas of a rank that has left hear of that long before.
+_TAKEN_SECONDS = 15.0
 _OUTSIDERS = ("out", "stopped", "early", Unanswered.CLOSED, Unanswered.LOCKED)
 
 
@@ -83,14 +85,14 @@ class Visit:
             if heard.words.count(Unanswered.LOCKED) >= self._quorum:
                 raise self._refusal("It doesn't hold the job's secret. Set `DRACO_SECRET` as the other ranks have it.")
             members = [word for word in heard.words if isinstance(word, str) and word not in _OUTSIDERS]
-            if self._is_hopeless(heard, Unanswered.LOCKED) or (not members and waited > _SEARCH_SECONDS):
+            # While one member answers, a new job would only wait for ranks that never come.
+            if not members and (self._is_hopeless(heard, Unanswered.LOCKED) or waited > _SEARCH_SECONDS):
                 return None
             # The others may need that long to find that the earlier process is gone.
             if waited > 2 * heartbeat + _SEARCH_SECONDS:
                 raise self._refusal(
-                    f"Its place is held by a live process on {printable(str(heard.detail))}. For a second job, choose"
-                    " another `MASTER_PORT`."
-                    if heard.word == "taken"
+                    "Its place is held by a live process. For a second job, choose another `MASTER_PORT`."
+                    if "taken" in members
                     else f"No {self._quorum} of its ranks give the same answer. Check the network, and `DRACO_PEERS`."
                 )
 
@@ -111,6 +113,7 @@ class Visit:
             DracoError: If the rank is refused, or the job has stopped or can't be reached for ``timeout`` seconds.
         """
         request, left = pack(self._rank, run, place and place.pack(), dict(facts)), timeout
+        empty_at = time.monotonic()
         while True:
             look_up()
             start = time.monotonic()
@@ -122,6 +125,10 @@ class Visit:
                 return Over(heard.detail)
             if heard.word == "refused" and place is not None:
                 raise self._refusal(heard.detail)
+            if heard.word != "taken":
+                empty_at = time.monotonic()
+            elif time.monotonic() - empty_at > _TAKEN_SECONDS:
+                raise self._refusal(f"Another process, on {printable(str(heard.detail))}, has taken its place.")
             if heard.word in ("waiting", "directory"):
                 doors = heard.detail if heard.word == "waiting" else heard.detail[2]
                 self._doors = [[doors[rank]] for rank in group]

@@ -18,7 +18,7 @@ from lightning_draco.holdings import LIGHTNING, package_of
 from lightning_draco.protocol import codec
 from lightning_draco.state import entries
 from lightning_draco.state.entries import Entry, Rule, State, merge, overwrite
-from lightning_draco.state.kept import DECLARED, LIGHTNINGS, SUBCLASSED, KeptState, rules_for
+from lightning_draco.state.kept import DECLARED, LIGHTNINGS, SUBCLASSED, KeptState, layer_fixtures, rules_for
 from lightning_draco.state.optimizers import optimizer_entries
 from lightning_draco.state.totals import all_totals, running_totals
 
@@ -74,7 +74,8 @@ class TrainingState:
         if (datamodule := datamodule_of(self._trainer)) is not None:
             kept.add("datamodule", datamodule, rules_for(datamodule))
         of_module = _generator_entries(self._generators.of_module, entries.KEPT_NUMBER)
-        return model | self.buffer_entries(entries.BUFFER) | kept.entries | of_module, kept
+        layers = layer_fixtures("module", self._trainer.lightning_module)
+        return layers | model | self.buffer_entries(entries.BUFFER) | kept.entries | of_module, kept
 
     def model(self) -> State:
         """What all shards have in common: the weights, and the optimizers', schedulers' and loss scaler's state."""

@@ -9,9 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_draco.errors import DracoError
 from lightning_draco.holdings import items_of
 from lightning_draco.protocol import codec
 from lightning_draco.protocol.messages import FaultKind
+
+REMAKE = "Make it in `setup`, `on_train_start` or `on_train_epoch_start`, which a rank that comes back runs too."
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +54,8 @@ INCIDENTAL = Rule(None, may_be_own=True, needs_proof=True)
 # Only a rank that comes back is handed these: where the loop and the protocol stand, and a time, which is one rank's.
 PLACE = Rule(None)
 CLOCK = Rule(None)
+# What can't be handed over, and so must be the same there already, such as a layer's class.
+FIXTURE = Rule(None)
 
 
 class Entry(NamedTuple):
@@ -62,6 +67,16 @@ class Entry(NamedTuple):
 
 
 State = dict[str, Entry]
+
+
+def fixture(name: str, description: str) -> State:
+    """The entry for something that a rank that comes back can only be checked in."""
+
+    def check(voted: str) -> None:
+        if voted != description:
+            raise DracoError(f"The other ranks have {voted} as `{name}`, and this process has {description}. {REMAKE}")
+
+    return {f"{name} (its kind)": Entry(description, check, FIXTURE)}
 
 
 def size_of(value: Any) -> int:

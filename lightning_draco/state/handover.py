@@ -25,6 +25,8 @@ from lightning_draco.transport.transport import Transport
 
 # Without a quorum in one of these, the rank stays out. Honest replicas may differ in the others, as in a time.
 _NEEDED = (entries.MODEL, entries.BUFFER, entries.COMMON_TENSOR, entries.PLACE)
+# The lead may be alone in having one of these. If a quorum has it, ranks without it must not become the majority.
+_NEEDED_IF_COMMON = (entries.LOOSE_TENSOR, entries.FIXTURE)
 _LIST_OF_NEEDED = "the list of needed entries"
 _SCALARS = (bool, int, float, str, type(None))
 _MAX_LISTING_BYTES = 256 << 20
@@ -37,6 +39,7 @@ class _Line(NamedTuple):
     claim: bytes
     is_own: bool
     is_one_word: bool
+    is_needed: bool
 
 
 class Handed:
@@ -104,11 +107,16 @@ class Handover:
         """Lend ``state`` until each of ``takers`` has it, or is gone."""
         payloads = {name: codec.encode(entry.value, []) for name, entry in state.items()}
         listing = {
-            name: (payloads[name].claim.pack(), _is_as(self._own, name, entry.value), entry.rule is entries.CLOCK)
+            name: (
+                payloads[name].claim.pack(),
+                _is_as(self._own, name, entry.value),
+                entry.rule is entries.CLOCK,
+                entry.rule in _NEEDED_IF_COMMON,
+            )
             for name, entry in state.items()
         }
         needed = codec.encode([name for name, entry in state.items() if entry.rule in _NEEDED])
-        index = codec.encode(listing | {_LIST_OF_NEEDED: (needed.claim.pack(), False, False)})
+        index = codec.encode(listing | {_LIST_OF_NEEDED: (needed.claim.pack(), False, False, False)})
         with self._agreement.lending(key, [index, needed, *payloads.values()]):
             self._agreement.ask(key, [], index.claim.pack())
             self._agreement.ask(key.then("done"), takers)
@@ -126,19 +134,21 @@ class Handover:
         listings = {rank: by_claim[claim] for rank, claim in sorted(claims.items())}
         small = (codec.encode(entry.value, []) for entry in own.values() if entries.size_of(entry.value) < _SMALL_BYTES)
         known = {each.claim: Payload([bytes(each.view)]) for each in small if each.length < _SMALL_BYTES}
-        payloads, unlike = {}, set()
+        payloads, unlike, common = {}, set(), []
         for name in dict.fromkeys(name for listing in listings.values() for name in listing):
             lines = {rank: listing[name] for rank, listing in listings.items() if name in listing}
             if self._is_agreed(line.is_own for line in lines.values()):
                 unlike.add(name)
             elif (payload := self._fetch(round_, lines, known)) is not None:
                 payloads[name] = payload
+                common += [name] * self._is_agreed(line.is_needed for line in lines.values())
         handed = Handed(payloads)
         if lacking := [name for name in handed.needed if name not in payloads]:
             raise DracoError(
                 f"No {self._group.quorum} replicas handed over the same value of `{lacking[0]}`, so one of them is"
                 " faulty, or was lost just now."
             )
+        handed.needed += common
         self._own = {name: value for name, value in self._own.items() if name in unlike}
         self._transport.post(key.then("done").pack())
         return handed
@@ -176,5 +186,5 @@ def _read_listing(payload: Payload | None) -> dict[str, _Line]:
     with suppress(DracoError, TypeError, AttributeError):
         if payload is not None:
             lines = {name: _Line(*line) for name, line in codec.decode(payload.data).items() if isinstance(name, str)}
-            return {name: line for name, line in lines.items() if list(map(type, line)) == [bytes, bool, bool]}
+            return {name: line for name, line in lines.items() if list(map(type, line)) == [bytes, bool, bool, bool]}
     return {}

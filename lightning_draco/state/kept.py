@@ -75,7 +75,7 @@ class KeptState:
         device: Where a healed tensor goes that this rank didn't have.
         parameters: The model's, whose size says what is too large.
         is_whole: Whether to take in all that training may have changed, for a process that has none of it. That adds
-            undeclared numbers, texts, and lists of any length.
+            undeclared numbers, texts, values of any size, and the classes of layers.
 
     Attributes:
         entries: What was found, by its path.
@@ -131,6 +131,8 @@ class KeptState:
         self._count(value := part.value)
         if self._is_whole and type(value) is str and not depth:
             self.entries[path] = Entry(value, partial(self._put, part), entries.INCIDENTAL)
+        if self._is_whole and is_a(value, Enum):
+            self.entries |= entries.fixture(path, str(value))
         if is_a(value, (str, bytes, Enum, torch.dtype, torch.device, Dataset, DataLoader)) or depth > MAX_DEPTH:
             return
         if not is_a(value, (*_NUMBERS, tuple)):
@@ -142,7 +144,7 @@ class KeptState:
                 self.entries[path] = Entry(get_state(value), partial(set_state, value), rules.numbers)
         elif self._is_plain(value, 0):
             rule = rules.weights if _has_weights(value) else rules.numbers
-            if rule is not None and size_of(value) > self._max_bytes and not self._must_travel(value, rules):
+            if rule is not None and size_of(value) > self._max_bytes and not self._is_whole:
                 self.unreadable |= {} if rules is UNDECLARED else {path: type(value)}
             elif rule is not None:
                 whole = items_of(value) if is_a(value, list | deque) else value
@@ -168,11 +170,10 @@ class KeptState:
             for item in value.values()
         )
 
-    def _must_travel(self, value: object, rules: Rules) -> bool:
-        return self._is_whole and (rules.weights is not entries.LOOSE_TENSOR or is_a(value, list | deque))
-
     def _visit_module(self, path: str, module: Module, rules: Rules, depth: int) -> None:
         """One that isn't part of the model, such as an averaged copy."""
+        if self._is_whole:
+            self.entries |= layer_fixtures(path, module)
         for name, tensor in (*module.named_parameters(), *module.named_buffers()):
             if id(tensor) not in self._seen:
                 self._seen[id(tensor)] = tensor
@@ -204,6 +205,15 @@ class KeptState:
             live.extend(merged)
         elif merged is not live and part.put is not None:
             part.put(merged)
+
+
+def layer_fixtures(path: str, module: Module) -> entries.State:
+    """The class of each layer. A metric may well be made anew for each validation."""
+    found: entries.State = {}
+    for name, layer in module.named_modules(prefix=path):
+        if not is_a(layer, Metric) and package_of(type(layer)) != "torchmetrics":
+            found |= entries.fixture(name, f"a `{type(layer).__name__}`")
+    return found
 
 
 def _has_weights(value: Any) -> bool:

@@ -101,7 +101,8 @@ class Fate(pl.Callback):
         for_good = {rank for each in struck if not each.returns for rank in attendance.unit_of(each.rank)}
         awaited = attendance.absent.intersection(runtime.layout.group_of(attendance.rank).members) - for_good
         deadline = time.monotonic() + self.patience()
-        while awaited - runtime.attendant.entrance.reception.applications().keys() and time.monotonic() < deadline:
+        while awaited and time.monotonic() < deadline:
+            awaited -= runtime.attendant.entrance.reception.applications().keys()
             time.sleep(0.01)
 
 
@@ -180,13 +181,12 @@ def run_project(rank, mishaps=(), *, epochs=3, variant=dict, callbacks=(), patie
     size = 4 * BATCHES * fitter.strategy.num_shards
     fitter.fit(model, data(Points(size, augment=True)), held_out, ckpt_path=resumed)
     state, metrics = state_of(model), {name: value.item() for name, value in fitter.callback_metrics.items()}
-    counts = dict(monitor.counts)
+    counts, best = dict(monitor.counts), os.path.relpath(saver.best_model_path)
     metrics |= fitter.test(model, held_out, ckpt_path="best", verbose=False)[0]
     fitter.strategy.barrier()
     files = {str(path): torch.load(path)["state_dict"] for path in sorted(Path().glob("**/*.ckpt"))}
     events = Path("draco-faults.jsonl").read_text().splitlines() if Path("draco-faults.jsonl").exists() else []
     rows = [row for path in Path().glob("**/metrics.csv") for row in csv.DictReader(path.read_text().splitlines())]
-    best = os.path.relpath(saver.best_model_path)
     assert all(each.marker.exists() for each in mishaps), [each for each in mishaps if not each.marker.exists()]
     return Result(state, metrics, best, files, counts, fitter.is_global_zero, list(map(json.loads, events)), rows)
 

@@ -35,7 +35,8 @@ def attempt(name, rank, environment=(), host=None, **strategy):
 
     process = multiprocessing.get_context("fork").Process(target=main)
     process.start()
-    process.join()
+    process.join(40)
+    process.kill()
 
 
 def free_ports(count):
@@ -109,7 +110,7 @@ def test_a_process_with_the_secret_is_refused_for_its_settings_its_host_or_a_pla
     assert said["settings"].startswith("The ranks differ in what must be equal")
     assert "audit_every_n_steps" in outcomes[1].output
     assert "Its host, node-2, already serves another lane" in said["host"]
-    assert "Its place is held by a live process on node-2" in said["taken"]
+    assert "Its place is held by a live process" in said["taken"]
     assert outcomes[0].value.story() == [("lost", 1, "died"), ("joined", 1, None)]
 
 

@@ -13,6 +13,7 @@ import torch
 from lightning_draco import Adversary
 from tests.losses.project import BATCHES, Mishap, Project, assert_unharmed, launch_project, unbroken
 from tests.training import same_bits
+from tests.wire import runtime_of
 
 
 def test_another_rank_does_the_work_of_a_rank_0_that_was_killed_in_a_save():
@@ -120,11 +121,9 @@ def test_a_late_rank_is_waited_for_until_the_timeout_and_then_comes_back():
             if trainer.global_rank == 0 and trainer.global_step == 2:
                 time.sleep(3)  # past the heartbeats' timeout
             if trainer.global_rank == 0 and trainer.global_step == 10:
-                wait_for(Path("went on"))
-            if trainer.global_step == 11:
-                Path("went on").touch()
+                assert runtime_of(trainer).transport.gone([1, 2], 60)
 
-    limits = {"heartbeat_timeout": timedelta(seconds=2), "timeout": timedelta(seconds=8)}
+    limits = {"heartbeat_timeout": timedelta(seconds=2), "timeout": timedelta(seconds=6)}
     outcomes = launch_project([], 3, callbacks=[Dawdler()], **limits)
     assert_unharmed(outcomes, unbroken(3))
     assert outcomes[0].value.story() == [("lost", 0, "late"), ("joined", 0, None)]

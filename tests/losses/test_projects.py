@@ -1,5 +1,6 @@
 """A rank comes back into all kinds of projects, and at odd moments."""
 
+import copy
 import functools
 
 import pytest
@@ -112,6 +113,26 @@ class Curriculum(Project):
         self.trainer.train_dataloader.dataset.inputs *= 2
 
 
+class Restoring(Project):
+    """Keeps a copy of its layers from the first epoch, of which no step shows anything until the end."""
+
+    def on_train_epoch_end(self):
+        self.kept = getattr(self, "kept", [copy.deepcopy(self.net)])
+
+    def on_train_end(self):
+        self.net.load_state_dict(self.kept[0].state_dict())
+
+
+class Swapping(Project):
+    """Takes another function, which nothing can hand over or compare."""
+
+    def on_train_epoch_end(self):
+        self.bend = torch.sqrt
+
+    def training_step(self, batch, batch_idx):
+        return getattr(self, "bend", torch.abs)(super().training_step(batch, batch_idx))
+
+
 class Growing(Tuned):
     def setup(self, stage):
         self.net[0].requires_grad_(False)
@@ -161,6 +182,14 @@ def curriculum():
     return {"model": Curriculum()}
 
 
+def restoring():
+    return {"model": Restoring()}
+
+
+def swapping():
+    return {"model": Swapping()}
+
+
 def growing():
     return {"model": Growing()}
 
@@ -203,10 +232,22 @@ def test_a_new_process_joins_a_job_that_was_resumed_in_the_middle_of_an_epoch(tm
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("variant", "cause"), [(curriculum, "Its loader gives another batch"), (growing, "has no place for it")]
+    ("variant", "cause"),
+    [
+        (curriculum, "Its loader gives another batch"),
+        (restoring, "The other ranks have `module.kept"),
+        pytest.param(growing, "has no place for it", marks=pytest.mark.extra),
+    ],
 )
 def test_a_rank_that_cannot_be_put_where_the_others_are_stays_out_and_is_not_named(variant, cause):
-    outcomes = launch_project([Mishap("kill", 1, "step", 1)], 3, variant=variant, patience=2)
+    outcomes = launch_project([Mishap("kill", 1, "step", 1)], 3, variant=variant, patience=0.5)
     assert_unharmed(outcomes, unbroken(3, variant=variant), present=[0, 2])
     assert cause in outcomes[1].output
     assert outcomes[0].value.story() == [("lost", 1, "died")]
+
+
+@pytest.mark.slow
+def test_a_rank_whose_first_gradient_is_outvoted_leaves_again():
+    outcomes = launch_project([Mishap("kill", 1, "step", 1)], 3, variant=swapping, patience=0.5, epochs=4)
+    assert_unharmed(outcomes, unbroken(3, variant=swapping, epochs=4), present=[0, 2])
+    assert "Its first gradient after coming back was outvoted" in outcomes[1].output

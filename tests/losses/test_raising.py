@@ -27,7 +27,7 @@ class Guarded(Project):
     ("guard", "last_line"),
     [
         ("raise", "FloatingPointError: loss is not finite"),
-        pytest.param("return None", "returned `None`", marks=pytest.mark.slow),
+        pytest.param("return None", "by returning None", marks=pytest.mark.slow),
         pytest.param("detect_anomaly", "returned nan values", marks=pytest.mark.slow),
     ],
 )
@@ -69,3 +69,10 @@ def test_a_failed_export_at_the_end_fails_the_job():
 
     outcomes = launch_project([], 3, variant=lambda: {"model": Exporting()})
     assert all("OSError: no export" in outcome.error for outcome in outcomes)
+
+
+@pytest.mark.slow
+def test_a_rank_0_that_raises_after_the_last_batch_ends_with_its_exception():
+    outcomes = launch_project([Mishap("raise", 0, "hook", 2, returns=False, batch=7)], 3)
+    assert_unharmed(outcomes, unbroken(3), present=[1, 2])
+    assert outcomes[0].error == "FloatingPointError: bad luck in the hook"

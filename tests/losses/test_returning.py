@@ -9,7 +9,7 @@ import pytest
 from lightning_draco import Adversary
 from tests.losses.project import BATCHES, REASONS, Mishap, assert_unharmed, forgive, launch_project, unbroken
 
-PLACES = ("step", "sum", "validation", "save")
+PLACES = ("save", "step", "sum", "validation")  # the first two epochs are sure to be among the best two
 
 
 def losses_in(result):
