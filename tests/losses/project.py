@@ -96,8 +96,9 @@ class Fate(pl.Callback):
     def on_train_batch_start(self, trainer, *_):
         runtime = trainer.strategy._runtime
         attendance, struck = runtime.presence.attendance, [each for each in self.mishaps() if each.marker.exists()]
-        for each in (each for each in struck if each.how == "stop" and each.returns and each.rank in attendance.absent):
-            os.kill(int(each.marker.read_text()), signal.SIGCONT)
+        for each in {each.rank: each for each in struck}.values():  # each rank's latest
+            if each.how == "stop" and each.returns and each.rank in attendance.absent:
+                os.kill(int(each.marker.read_text()), signal.SIGCONT)
         for_good = {rank for each in struck if not each.returns for rank in attendance.unit_of(each.rank)}
         awaited = attendance.absent.intersection(runtime.layout.group_of(attendance.rank).members) - for_good
         deadline = time.monotonic() + self.patience()
