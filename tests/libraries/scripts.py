@@ -30,7 +30,7 @@ def fit(strategy, model, *callbacks, ckpt_path=None, **options):
 def check_same_bits(runs, clean, *, named):
     """Every rank, the liar too, ends with the bits of its clean run, and has named just these ranks."""
     assert all(same_bits(run.state, reference.state) for run, reference in zip(runs, clean, strict=True))
-    assert set().union(*(run.named for run in runs)) == named
+    assert set().union(*(run.named for run in runs)) == named, [run.named for run in runs]
 
 
 def check_like_ddp(clean, stock):

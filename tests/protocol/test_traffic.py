@@ -88,8 +88,8 @@ def test_no_collective_of_a_step_spans_two_lanes():
                 self.after = spanning()
 
         train(model=(model := Model(noisy=True)), audit_every_n_steps=1)
-        torch.distributed.barrier()
+        torch.distributed.all_reduce(torch.zeros(1))
         return model.before, model.after, spanning()
 
-    for before, after, after_a_barrier in run(scenario, 6):
-        assert before == after != after_a_barrier
+    for before, after, after_a_sum in run(scenario, 6):
+        assert before == after != after_a_sum
