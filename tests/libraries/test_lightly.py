@@ -26,6 +26,10 @@ class TwoViews(pl.LightningModule):
         super().__init__()
         self.student = encoder(head)
         self.criterion = criterion
+        # lightly leaves this buffer uninitialised, so a rank could by chance be outvoted in it at the start.
+        for name, buffer in criterion.named_buffers():
+            if name.endswith("bank_ptr"):
+                buffer.zero_()
 
     def train_dataloader(self):
         generator = torch.Generator().manual_seed(0)
