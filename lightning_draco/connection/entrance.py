@@ -79,7 +79,7 @@ class Entrance:
         self._transport.links = links = ZeroMQLinks(rank)
         place = Place(links.contact, self._own.host, self._own.device, self.door.endpoint)
         group = layout.group_of(rank)
-        others = [voter for voter in group.voters if voter != rank]
+        others = group.voters_besides(rank)
         doors = [[self.reception.places[voter].door] for voter in others]
         with closing(Visit(self._secret, rank, doors, group.quorum)) as visit:
             return visit.apply(fit.run, place if applies else None, fit.facts, others, seconds, look_up)

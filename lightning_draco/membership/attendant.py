@@ -280,8 +280,7 @@ class Attendant:
         attendance.is_apart = True
         self.entrance.enter(ticket)
         self._go_on()
-        givers = [rank for rank in attendance.layout.group_of(transport.rank).voters if rank != transport.rank]
-        handed = self.handover.take(key, self.belongings.capture(), attendance.present(givers))
+        handed = self.handover.take(key, self.belongings.capture())
         if self.lane is not None:
             # torch's own meeting would wait out its timeout for a lane-mate that is gone.
             mates, doing = attendance.layout.lane_mates(transport.rank), "to come back"

@@ -10,7 +10,7 @@ from lightning_draco.protocol.keys import Key, Keys
 from lightning_draco.protocol.layout import Group
 from lightning_draco.protocol.places import Place
 from lightning_draco.protocol.signals import Signal, Signals
-from lightning_draco.protocol.tally import Agreed, tally
+from lightning_draco.protocol.tally import Agreed, has_quorum, tally
 from lightning_draco.protocol.values import Values
 from lightning_draco.report.reporter import Reporter
 from lightning_draco.transport.transport import Transport
@@ -101,9 +101,10 @@ class Muster:
             for rank in group.members:
                 said = _said(row, 0, rank)
                 reasons = [reason for reason in said if reason in get_args(Reason)]
-                has_failed = _is_quorum(reasons, group)
+                has_failed = has_quorum((word in reasons for word in said), group.quorum)
+                is_absent = has_quorum((True for _ in said), group.quorum)
                 # One that left again at once, as for lack of a quorum for the state, was never back.
-                if (step := self.admitted.pop(rank, None)) is not None and (has_failed or not _is_quorum(said, group)):
+                if (step := self.admitted.pop(rank, None)) is not None and (has_failed or not is_absent):
                     self.reported.discard(rank)
                     self._reporter.record_return(rank, step)
                 elif step is not None and attendance.is_lead:
@@ -147,10 +148,6 @@ def _said(row: Sequence[Any], part: int, rank: int) -> list[Any]:
     """What each of a group's voters says of ``rank``. Any of them may be a liar's words."""
     parts = (word[part] for word in row if isinstance(word, tuple) and len(word) == 2)
     return [each[rank] for each in parts if isinstance(each, dict) and isinstance(each.get(rank), str | bytes)]
-
-
-def _is_quorum(words: Sequence[Any], group: Group) -> bool:
-    return isinstance(tally([True] * len(words), group.quorum), Agreed)
 
 
 def _agreed_place(applications: Sequence[Any], group: Group) -> Place | None:

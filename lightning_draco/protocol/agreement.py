@@ -14,7 +14,7 @@ from lightning_draco.protocol.presence import Patience, Presence
 from lightning_draco.protocol.roster import Roster
 from lightning_draco.protocol.round import Round
 from lightning_draco.protocol.signals import Signals
-from lightning_draco.protocol.tally import Agreed, Disputed, tally
+from lightning_draco.protocol.tally import Agreed, Disputed, has_quorum, tally
 from lightning_draco.timing import Phases
 from lightning_draco.transport.frames import Cause, Missing
 from lightning_draco.transport.transport import Replies, Transport
@@ -155,7 +155,7 @@ class Agreement:
     def check_in_step(self, round_: Round, groups: Iterable[Group]) -> None:
         """Raise unless a quorum of each group is in this exchange. Then the others are the ones at fault."""
         for group in groups:
-            if isinstance(tally((rank in round_.ballots or None for rank in group.voters), group.quorum), Disputed):
+            if not has_quorum((rank in round_.ballots for rank in group.voters), group.quorum):
                 error = self._roster.out_of_step(round_.whereabouts()) + self._presence.shortage()
                 if self._has_skipped(round_, group):
                     raise SkippedStep(f"This rank skipped a step, as if `training_step` had returned `None`. {error}")

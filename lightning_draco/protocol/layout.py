@@ -24,6 +24,10 @@ class Group:
         """The voters, then the spares."""
         return self.voters + self.spares
 
+    def voters_besides(self, rank: int) -> list[int]:
+        """Those that ``rank``, a voter or a spare, has to ask."""
+        return [voter for voter in self.voters if voter != rank]
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -79,7 +83,7 @@ class Layout:
 
         What each voter of a lane has from its whole group is what all voters have. Spares then take their word.
         """
-        voters = [voter for voter in self.group_of(rank).voters if voter != rank]
+        voters = self.group_of(rank).voters_besides(rank)
         return {"group": voters, "lane": self.lane_mates(rank), "all": voters if self.lane_of(rank) is None else []}
 
     def lane_alone(self, member: int) -> "Layout":

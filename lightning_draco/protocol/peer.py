@@ -135,7 +135,7 @@ class PeerCollectives(Collectives):
         # Ranks may learn of a loss at different times, but all have by the end of an attempt. So none is skipped.
         self._meet_in_lane(key)
         outcome = self._broadcast(key, own, source)
-        for stand_in in (rank for rank in self._layout.group_of(source).voters if rank != source):
+        for stand_in in self._layout.group_of(source).voters_besides(source):
             if not isinstance(outcome, Disputed) or source not in self._attendance.absent:
                 break
             source, outcome = stand_in, self._broadcast(key.then(f"for {stand_in}"), own, stand_in, offer)

@@ -32,3 +32,8 @@ def tally(votes: Iterable[T | None], quorum: int) -> Agreed[T] | Disputed:
     counts = Counter(vote for vote in votes if vote is not None)
     winners = [value for value, count in counts.items() if count >= quorum]
     return Agreed(winners[0]) if len(winners) == 1 else Disputed()
+
+
+def has_quorum(ayes: Iterable[bool], quorum: int) -> bool:
+    """Whether ``quorum`` of the voters say yes."""
+    return isinstance(tally((aye or None for aye in ayes), quorum), Agreed)

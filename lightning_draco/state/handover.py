@@ -1,7 +1,7 @@
 """All training state, from a group's members to one that comes back. It is voted entry by entry."""
 
 import ast
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from lightning_draco.protocol.layout import Group
 from lightning_draco.protocol.messages import MAX_STATE_BYTES
 from lightning_draco.protocol.presence import Presence
 from lightning_draco.protocol.round import Round
-from lightning_draco.protocol.tally import Agreed, tally
+from lightning_draco.protocol.tally import Agreed, has_quorum, tally
 from lightning_draco.state import entries
 from lightning_draco.state.entries import State
 from lightning_draco.transport.transport import Transport
@@ -121,13 +121,13 @@ class Handover:
             self._agreement.ask(key, [], index.claim.pack())
             self._agreement.ask(key.then("done"), takers)
 
-    def take(self, key: Key, own: State, givers: Sequence[int]) -> Handed:
-        """Fetch what a quorum of ``givers`` holds. Small values that are as in the ``own`` state needn't travel.
+    def take(self, key: Key, own: State) -> Handed:
+        """Fetch what a quorum of the replicas holds. Small values that are as in the ``own`` state needn't travel.
 
         Raises:
             DracoError: If a needed entry has no quorum.
         """
-        notes = self._presence.wait(partial(self._transport.ask, key.pack()), givers, "for the state")
+        notes = self._presence.wait(partial(self._transport.ask, key.pack()), self._givers(), "for the state")
         claims = {rank: Claim.unpack(note) for rank, note in notes.items() if isinstance(note, bytes)}
         round_ = self._agreement.round_of(key, claims)
         by_claim = {claim: _read_listing(round_.fetch(claim, _MAX_LISTING_BYTES)) for claim in set(claims.values())}
@@ -137,11 +137,12 @@ class Handover:
         payloads, unlike, common = {}, set(), []
         for name in dict.fromkeys(name for listing in listings.values() for name in listing):
             lines = {rank: listing[name] for rank, listing in listings.items() if name in listing}
-            if self._is_agreed(line.is_own for line in lines.values()):
+            if has_quorum((line.is_own for line in lines.values()), self._group.quorum):
                 unlike.add(name)
             elif (payload := self._fetch(round_, lines, known)) is not None:
                 payloads[name] = payload
-                common += [name] * self._is_agreed(line.is_needed for line in lines.values())
+                if has_quorum((line.is_needed for line in lines.values()), self._group.quorum):
+                    common.append(name)
         handed = Handed(payloads)
         if lacking := [name for name in handed.needed if name not in payloads]:
             raise DracoError(
@@ -156,21 +157,19 @@ class Handover:
     def is_as_replicas(self, key: Key, leaves: Sequence[Any], *, is_taker: bool) -> bool:
         """On both ends: whether the tensors among ``leaves`` are those of a quorum, if there is one. No giver waits."""
         own = codec.encode([each for each in leaves if isinstance(each, Tensor)], []).claim.pack()
-        givers = [
-            rank for rank in self._presence.attendance.present(self._group.voters) if rank != self._transport.rank
-        ]
+        givers = self._givers() if is_taker else []
         with self._presence.guard():
-            agreed = tally(self._agreement.ask(key, givers * is_taker, own).values(), self._group.quorum)
+            agreed = tally(self._agreement.ask(key, givers, own).values(), self._group.quorum)
         return not isinstance(agreed, Agreed) or agreed.value == own
 
-    def _is_agreed(self, words: Iterable[bool]) -> bool:
-        return isinstance(tally((word or None for word in words), self._group.quorum), Agreed)
+    def _givers(self) -> list[int]:
+        return self._presence.attendance.present(self._group.voters_besides(self._transport.rank))
 
     def _fetch(self, round_: Round, lines: Mapping[int, _Line], known: Mapping[Claim, Payload]) -> Payload | None:
         agreed = tally((line.claim for line in lines.values()), self._group.quorum)
         if isinstance(agreed, Agreed):
             claim, limit = Claim.unpack(agreed.value), MAX_STATE_BYTES
-        elif self._is_agreed(line.is_one_word for line in lines.values()):
+        elif has_quorum((line.is_one_word for line in lines.values()), self._group.quorum):
             claim, limit = Claim.unpack(next(iter(lines.values())).claim), _SMALL_BYTES
         else:
             claim, limit = NOTHING, 0

@@ -2,23 +2,15 @@
 
 import signal
 from collections import Counter
-from collections.abc import Collection, Set
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
+
+from lightning_draco.protocol.attendance import Attendance
 
 POLL_SECONDS = 0.1
 GRACE_SECONDS = 3.0
 """How long a rank that is out has to leave by itself, once the job is over."""
-
-
-class Attendance(Protocol):
-    """Who is out of the job, by process rank."""
-
-    @property
-    def absent(self) -> Set[int]: ...
-
-    @property
-    def is_out(self) -> bool: ...
 
 
 def attendance_of(strategy: Any) -> Attendance | None:

@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any
 
 from lightning_draco.compat.launcher import ending, siblings
 from lightning_draco.compat.namespaces import lookup
+from lightning_draco.protocol.attendance import Attendance
 
 if TYPE_CHECKING:
     from pytorch_lightning import Trainer
@@ -36,7 +37,7 @@ class _Job:
     def __init__(self) -> None:
         self.goes_on = False
         self.strategy: Any = None
-        self._attendance: ending.Attendance | None = None
+        self._attendance: Attendance | None = None
 
     def end_run(self) -> None:
         """Keep who is out, but not the Trainer, which the script may want to free."""
@@ -48,7 +49,7 @@ class _Job:
     def absent(self) -> set[int]:
         return set() if (attendance := self._latest()) is None else set(attendance.absent)
 
-    def _latest(self) -> ending.Attendance | None:
+    def _latest(self) -> Attendance | None:
         attendance = ending.attendance_of(self.strategy)
         return self._attendance if attendance is None else attendance
 
