@@ -146,6 +146,7 @@ class Attendant:
         if not self._is_training:
             self._is_training = True
             self.handover.start(self.belongings.keys.next_note("set-up"), self.belongings.as_set_up())
+            self.values.barrier("set-up")  # or a slow peer's questions would be answered in the first step
             self._open()
             self._go_on()
             if self.presence.attendance.is_out:
