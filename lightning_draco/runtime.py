@@ -225,8 +225,7 @@ def _build(
     patches.on_undo(keys.stand_still)
     patches.on_undo(training.release)
     patches.on_undo(reducer.release)
-    if device.type == "cuda" and settings.needs_equal_bits:
-        environment.make_deterministic(patches)
+    environment.prepare(trainer, settings, device, patches)
     return Runtime(
         settings=settings,
         layout=layout,

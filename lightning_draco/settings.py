@@ -15,6 +15,7 @@ from lightning_draco.coding.aggregators import AGGREGATORS, make_aggregator
 _ACCURATE_CYCLIC_ADVERSARIES = 7
 
 HEARTBEAT_TIMEOUT = timedelta(seconds=30)
+BUCKET_BYTES = 25 << 20
 
 
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
@@ -49,6 +50,7 @@ class Settings:
     Attributes:
         broadcast_buffers: Whether all ranks take shard 0's buffers before each batch, or each shard keeps its own.
         broadcast_initial_buffers: Whether a fit starts from rank 0's buffers.
+        bucket_bytes: The most that one bucket of gradients holds.
     """
 
     max_adversaries: int
@@ -64,6 +66,7 @@ class Settings:
     broadcast_buffers: bool = True
     broadcast_initial_buffers: bool = True
     heartbeat_timeout: timedelta = HEARTBEAT_TIMEOUT
+    bucket_bytes: int = BUCKET_BYTES
 
     def __post_init__(self) -> None:
         check_integer("max_adversaries", self.max_adversaries, 0)

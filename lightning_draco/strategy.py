@@ -64,8 +64,8 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
         heartbeat_timeout: After how long a rank that is frozen or cut off counts as lost.
         process_group_backend: As for ``DDPStrategy``. Only the sum inside a lane uses it.
         cluster_environment: As for ``DDPStrategy``.
-        ddp_keywords: Any other keyword of ``DDPStrategy``. Those that only tune DDP's reducer change nothing, and those
-            that would go past the vote, such as ``ddp_comm_hook``, are refused.
+        ddp_keywords: Any other keyword of ``DDPStrategy``. ``bucket_cap_mb`` is honoured, the others that only tune
+            DDP's reducer change nothing, and those that would go past the vote, such as ``ddp_comm_hook``, are refused.
     """
 
     strategy_name = "draco"
@@ -102,6 +102,7 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
             heartbeat_timeout=heartbeat_timeout,
             broadcast_buffers=ddp.syncs_buffers,
             broadcast_initial_buffers=ddp.syncs_initial_buffers,
+            bucket_bytes=ddp.bucket_bytes,
         )
         timeout = _TIMEOUT if timeout is None else timeout
         check_choice("start_method", start_method, ("popen", "spawn", "fork", "forkserver"))

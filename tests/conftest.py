@@ -9,6 +9,12 @@ import torch
 torch.set_num_threads(1)
 
 
+def pytest_runtest_setup(item):
+    # Counting goes through NVML, so it makes no CUDA context, which a forked rank couldn't use.
+    if (mark := item.get_closest_marker("gpu")) and torch.cuda.device_count() < (needed := mark.kwargs.get("count", 1)):
+        pytest.skip(f"needs {needed} CUDA GPU{'s' * (needed > 1)}, and this machine has {torch.cuda.device_count()}")
+
+
 @pytest.fixture(autouse=True)
 def _restore_environment():
     before = dict(os.environ)

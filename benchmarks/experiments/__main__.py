@@ -26,7 +26,7 @@ from benchmarks.launch import JobFailed, run_isolated, use_one_thread
 from benchmarks.models import MODELS
 from benchmarks.tables import describe_machine
 
-_RUN_TIMEOUTS = {"paper": None, "reduced": 900, "tiny": 300}
+_RUN_TIMEOUTS = {"paper": None, "long": None, "reduced": 900, "tiny": 300}
 
 
 def parse_args() -> argparse.Namespace:

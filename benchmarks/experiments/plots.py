@@ -1,6 +1,7 @@
 """Draw the experiments' figures."""
 
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -44,15 +45,16 @@ def _draw_curves(axes: Axes, results: Sequence[Result], against: str) -> None:
 
 
 def plot_accuracy(results: Sequence[Result], clean: Sequence[Result], path: Path) -> None:
-    """Draw accuracy against steps and against time, one row an attack, for one task and number of liars."""
+    """Draw each attack's accuracy for one task and number of liars: against steps, and time if the task has targets."""
     run = results[0].run
     attacks = group(results, lambda run: run.attack)
     title = f"{run.task.model}: {run.liars} of {run.task.ranks} ranks lying at each step"
-    figure, grid = make_grid(len(attacks), 2, title, sharey=True)
-    for row, (attack, attacked) in zip(grid, attacks.items(), strict=True):
-        for axes, against in zip(row, _AXIS_LABELS, strict=True):
-            _draw_curves(axes, [*clean, *attacked], against)
-            axes.set_title(f"Attack: {attack}", fontsize=10)
+    scales = list(_AXIS_LABELS) if run.task.targets else ["step"]
+    shape = (len(attacks), len(scales)) if run.task.targets else (1, len(attacks))
+    figure, grid = make_grid(*shape, title, sharey=True)
+    for axes, (attack, against) in zip(grid.flat, product(attacks, scales), strict=True):
+        _draw_curves(axes, [*clean, *attacks[attack]], against)
+        axes.set_title(f"Attack: {attack}", fontsize=10)
     save_figure(figure, path)
 
 

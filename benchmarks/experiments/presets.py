@@ -1,4 +1,4 @@
-"""The runs of each experiment, at three sizes. Each preset lists its most important runs first."""
+"""The runs of each experiment, at four sizes. Each preset lists its most important runs first."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -81,6 +81,11 @@ def reduced() -> list[Run]:
     return runs + convergence(lenet, [1]) + convergence(text, [1]) + convergence(resnet, [1], PAPER_ATTACKS[:1])
 
 
+def long() -> list[Run]:
+    """The paper's main experiment for long enough to tell methods apart: FC on 45 ranks with s = 5, for 200 steps."""
+    return convergence(Task("FC", 45, 720, 200, 0.1, 0.5, test_every=10), [5], PAPER_ATTACKS[::-1])
+
+
 def tiny() -> list[Run]:
     """A few steps of each experiment and data set, to check that they work. The figures mean nothing."""
     lenet = Task("LeNet", 3, 48, 8, 0.1, test_every=4, test_samples=500, targets=(0.2,))
@@ -93,4 +98,4 @@ def tiny() -> list[Run]:
     ]
 
 
-PRESETS: dict[str, Callable[[], list[Run]]] = {"paper": paper, "reduced": reduced, "tiny": tiny}
+PRESETS: dict[str, Callable[[], list[Run]]] = {"paper": paper, "long": long, "reduced": reduced, "tiny": tiny}

@@ -4,7 +4,10 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from difflib import get_close_matches
+from numbers import Real
 from typing import Any, TypeVar
+
+from lightning_draco.settings import BUCKET_BYTES
 
 F = TypeVar("F", bound=Callable[..., None])
 
@@ -28,12 +31,12 @@ class DdpKeywords:
     broadcast_buffers: bool | None = None
     forward_sync_buffers: bool | None = None
     init_sync: bool = True
+    bucket_cap_mb: float | None = None
 
     # These tune when and how DDP's reducer sends gradients, or do nothing with one device in a process.
     find_unused_parameters: bool = False
     static_graph: bool = False
     gradient_as_bucket_view: bool = False
-    bucket_cap_mb: float | None = None
     bucket_cap_mb_list: list[int] | None = None
     batched_grad_copy: bool = False
     skip_all_reduce_unused_params: bool = False
@@ -59,6 +62,8 @@ class DdpKeywords:
         for name in ("broadcast_buffers", "forward_sync_buffers", "init_sync"):
             if (value := getattr(self, name)) not in (None, True, False):
                 raise TypeError(f"`{name}` must be `True` or `False`, but is {value!r}.")
+        if not isinstance(self.bucket_cap_mb, Real | None) or not (self.bucket_cap_mb or 0) >= 0:
+            raise ValueError(f"`bucket_cap_mb` must be a number of MiB, such as 25, but is {self.bucket_cap_mb!r}.")
         problems = [
             f"`DracoStrategy` can't honour `{each.name}`. {each.metadata['refusal']}"
             for each in fields(self)
@@ -72,6 +77,11 @@ class DdpKeywords:
         """What any Lightning strategy may be given in place of the Trainer."""
         names = ("accelerator", "parallel_devices", "checkpoint_io", "precision_plugin")
         return {name: getattr(self, name) for name in names}
+
+    @property
+    def bucket_bytes(self) -> int:
+        """The most that one bucket of gradients holds."""
+        return BUCKET_BYTES if self.bucket_cap_mb is None else int(min(self.bucket_cap_mb, 1 << 20) * (1 << 20))
 
     @property
     def syncs_buffers(self) -> bool:

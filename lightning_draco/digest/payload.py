@@ -62,9 +62,11 @@ def allocate(length: int) -> memoryview:
 class Payload:
     """A value in parts. Hashing reads the parts where they lie; they are joined only if a peer needs them."""
 
-    def __init__(self, parts: Sequence[bytes | bytearray | memoryview | Tensor]) -> None:
+    def __init__(self, parts: Sequence[bytes | bytearray | memoryview | Tensor], digest: bytes | None = None) -> None:
         self._parts = parts
         self.length = sum(part.nbytes if isinstance(part, Tensor) else len(part) for part in parts)
+        if digest is not None:
+            self.claim = Claim(self.length, digest)
 
     @cached_property
     def claim(self) -> Claim:

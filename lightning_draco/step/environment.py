@@ -79,6 +79,12 @@ def _tf32() -> tuple[object, object]:
     return matmul.allow_tf32, cudnn.allow_tf32
 
 
+def prepare(trainer: "Trainer", settings: Settings, device: torch.device, patches: Patches) -> None:
+    """Make the process ready for a run on ``device``, until the patches are undone."""
+    if device.type == "cuda" and settings.needs_equal_bits:
+        make_deterministic(patches)
+
+
 def make_deterministic(patches: Patches) -> None:
     """Turn on what CUDA needs to give the same bits twice, until the patches are undone."""
     enabled = torch.are_deterministic_algorithms_enabled()
