@@ -1,32 +1,28 @@
-"""Takes digests and checksums on the device where the bytes lie."""
+"""Chooses, once for each device, how to take digests and checksums of the bytes that lie there."""
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable
 
 import torch
-from torch import Tensor
-from xxhash import xxh3_128_digest
 
-from lightning_draco.digest.payload import Payload, as_tensor, view_of
+from lightning_draco.digest.base import CHECKSUM_BYTES, Hasher
+from lightning_draco.digest.host import use_cores
 
-CHECKSUM_BYTES = 16
+__all__ = ["CHECKSUM_BYTES", "MAKERS", "Hasher", "hasher_for", "use_cores"]
 
+# Makes the hasher of a type of device. A test may add a type, before its first use.
+MAKERS: dict[str, Callable[[torch.device], Hasher]] = {"cpu": Hasher}
 
-class Hasher:
-    """Hashes for one device. Its results are ``uint8`` tensors on that device, and it doesn't wait for them."""
-
-    def __init__(self, device: torch.device) -> None:
-        self._device = device
-
-    def digests(self, messages: Sequence[Sequence[bytes | bytearray | memoryview | Tensor]]) -> Tensor:
-        """The BLAKE3 digest of each message, whose parts count as joined, in a row of 32 bytes."""
-        joined = b"".join(Payload(parts).claim.digest for parts in messages)
-        return as_tensor(joined).view(-1, 32).to(self._device)
-
-    def checksum(self, tensor: Tensor) -> Tensor:
-        """``CHECKSUM_BYTES`` bytes that notice any flipped bit, sign or swap."""
-        return as_tensor(xxh3_128_digest(view_of(tensor))).to(self._device)
+_hashers: dict[torch.device, Hasher] = {}
+_lock = threading.Lock()
 
 
 def hasher_for(device: torch.device) -> Hasher:
     """The hasher of ``device``."""
-    return Hasher(device)
+    if device.index is None and device.type != "cpu":
+        device = torch.empty(0, device=device).device
+    if device not in _hashers:
+        with _lock:
+            if device not in _hashers:
+                _hashers[device] = MAKERS.get(device.type, Hasher)(device)
+    return _hashers[device]

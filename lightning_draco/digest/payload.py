@@ -1,17 +1,24 @@
 """Bytes that a rank holds, and the short claim that stands for them in a vote."""
 
 import struct
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from blake3 import blake3
 from torch import Tensor
 
-# Below this, starting threads takes longer than they save.
-_THREADED_HASH_BYTES = 1 << 24
+from lightning_draco.digest.downloads import Download
+from lightning_draco.digest.hashers import hasher_for
+from lightning_draco.digest.host import host_digest
+from lightning_draco.digest.memory import Part, allocate, as_tensor, bytes_of, length_of, to_device, view_of
+
+__all__ = [
+    "CLAIM_BYTES", "NOTHING", "Claim", "Parcel", "Payload", "allocate", "as_tensor", "bytes_of", "claim_all",
+    "listed_claims", "to_device", "view_all", "view_of",
+]  # fmt: skip
+
 _CLAIM = struct.Struct("<Q32s")
 CLAIM_BYTES = _CLAIM.size
 
@@ -35,72 +42,94 @@ class Claim(NamedTuple):
 NOTHING = Claim(0, bytes(32))
 
 
-def bytes_of(tensor: Tensor) -> Tensor:
-    """A tensor's values as ``uint8`` on the CPU. It is a view if the tensor is contiguous and already there."""
-    if tensor.numel() == 0:
-        return torch.empty(0, dtype=torch.uint8, device="cpu")
-    flat = tensor.detach().resolve_conj().resolve_neg().cpu().contiguous()
-    return flat.as_strided((flat.numel(),), (1,)).view(torch.uint8)
-
-
-def view_of(tensor: Tensor) -> memoryview:
-    """The same bytes, for code that knows no tensors."""
-    return bytes_of(tensor).numpy().data
-
-
-def as_tensor(data: bytes | bytearray | memoryview) -> Tensor:
-    """The bytes as a ``uint8`` tensor, which shares their memory if that is writable."""
-    view = memoryview(data)
-    return torch.from_numpy(np.frombuffer(bytearray(view) if view.readonly else view, dtype=np.uint8))
-
-
-def allocate(length: int) -> memoryview:
-    """Room for ``length`` bytes, which takes no memory until it is written."""
-    return np.empty(length, dtype=np.uint8).data
-
-
 class Payload:
-    """A value in parts. Hashing reads the parts where they lie; they are joined only if a peer needs them."""
+    """A value in parts. Hashing reads the parts where they lie; they are joined only if a peer needs them.
 
-    def __init__(self, parts: Sequence[bytes | bytearray | memoryview | Tensor], digest: bytes | None = None) -> None:
+    With a part on a device, ``claim`` and ``view`` each wait for it. ``claim_all`` and ``view_all`` wait once for many.
+    """
+
+    def __init__(self, parts: Sequence[Part], digest: bytes | None = None) -> None:
         self._parts = parts
-        self.length = sum(part.nbytes if isinstance(part, Tensor) else len(part) for part in parts)
+        self._device: torch.device | None = None
+        self.length = 0
+        for part in parts:
+            if isinstance(part, Tensor):
+                self.length += part.nbytes
+                if not part.is_cpu and part.nbytes:
+                    self._device = part.device
+            else:
+                self.length += part.nbytes if isinstance(part, memoryview) else len(part)
         if digest is not None:
             self.claim = Claim(self.length, digest)
 
     @cached_property
     def claim(self) -> Claim:
         """The length and the BLAKE3 digest."""
-        hasher = blake3(max_threads=torch.get_num_threads() if self.length > _THREADED_HASH_BYTES else 1)
-        for part in self._views():
-            hasher.update(part)
-        return Claim(self.length, hasher.digest())
+        if self._device is None:
+            return Claim(self.length, host_digest(self._parts, self.length))
+        return _claims([self], self._device)[0]
 
     @cached_property
     def view(self) -> memoryview:
-        """All parts in one piece of memory."""
+        """All parts in one piece of the host's memory."""
         if len(self._parts) == 1:
-            return next(self._views())
-        joined, start = allocate(self.length), 0
-        for part in self._views():
-            joined[start : start + len(part)] = part
-            start += len(part)
-        return joined
+            return _view(self._parts[0])
+        return _joined([self])[0]
 
     @property
     def data(self) -> Tensor:
         """All parts as one ``uint8`` tensor."""
         return as_tensor(self.view)
 
-    def _views(self) -> Iterator[memoryview]:
-        for part in self._parts:
-            yield view_of(part) if isinstance(part, Tensor) else memoryview(part)
+
+def claim_all(payloads: Iterable[Payload]) -> None:
+    """Fill in the claims of the payloads that are on a device, with one wait for it. The rest are hashed when read."""
+    lacking = defaultdict(list)
+    for payload in payloads:
+        if payload._device is not None and "claim" not in vars(payload):
+            lacking[payload._device].append(payload)
+    for device, group in lacking.items():
+        for payload, claim in zip(group, _claims(group, device), strict=True):
+            payload.claim = claim
+
+
+def view_all(payloads: Iterable[Payload]) -> None:
+    """Fill in the views of the payloads that are on a device, with one copy from it for each 128 MiB."""
+    lacking = [payload for payload in payloads if payload._device is not None and "view" not in vars(payload)]
+    for payload, view in zip(lacking, _joined(lacking), strict=True):
+        payload.view = view
+
+
+def _claims(payloads: Sequence[Payload], device: torch.device) -> list[Claim]:
+    digests = hasher_for(device).digests([payload._parts for payload in payloads]).cpu().numpy()
+    return [Claim(payload.length, digest.tobytes()) for payload, digest in zip(payloads, digests, strict=True)]
+
+
+def _joined(payloads: Sequence[Payload]) -> list[memoryview]:
+    downloads: dict[torch.device, Download] = defaultdict(Download)
+    views = [allocate(payload.length) for payload in payloads]
+    for payload, view in zip(payloads, views, strict=True):
+        end = 0
+        for part in payload._parts:
+            start, end = end, end + length_of(part)
+            if isinstance(part, Tensor) and not part.is_cpu and end > start:
+                downloads[part.device].add(part, view[start:end])
+            else:
+                view[start:end] = _view(part)
+    for download in downloads.values():
+        download.finish()
+    return views
+
+
+def _view(part: Part) -> memoryview:
+    return view_of(part) if isinstance(part, Tensor) else memoryview(part).cast("B")
 
 
 class Parcel(Payload):
     """Pieces that travel one by one, so that a rank is sent only those that it lacks. Its own bytes list them."""
 
     def __init__(self, pieces: Sequence[Payload]) -> None:
+        claim_all(pieces)
         super().__init__([b"".join(piece.claim.pack() for piece in pieces)])
         self.pieces = pieces
 
