@@ -1,10 +1,13 @@
-"""Passes over a wide matrix in blocks of columns, so that temporaries stay in the cache and it is never copied."""
+"""Passes over a wide matrix in blocks of columns, so that temporaries stay in the cache and it is never copied.
+
+A pass does its arithmetic in torch alone, or in NumPy alone. Each has a thread pool of its own, which spins for a while
+after its work, so two that take turns on every block starve each other of cores.
+"""
 
 import functools
 import math
 from collections.abc import Iterator, Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -38,32 +41,15 @@ def sum_rows(rows: Sequence[Tensor]) -> Tensor:
     return total
 
 
-def matmul(left: Tensor, right: Tensor) -> Tensor:
-    """Multiply two matrices with the full precision of their type.
-
-    Training scripts often call `torch.set_float32_matmul_precision`, which lets `torch.mm` round float32 to 8 or 11
-    bits. NumPy's product and float64 are beyond its reach.
-    """
-    if not left.is_cpu:
-        return (left.double() @ right.double()).to(left.dtype)
-    with np.errstate(all="ignore"):
-        return torch.from_numpy(left.numpy() @ right.numpy())
-
-
-def combined_blocks(weights: Tensor, matrix: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    """Yield `weights @ matrix` block by block, in the type of `weights`. Rows without weight may hold anything."""
-    weights = weights.to(matrix.device)
-    used = weights.ne(0).any(0).nonzero()[:, 0]
-    has_unused = len(used) < len(matrix)
-    must_gather = False
-    for columns in column_blocks(matrix.shape[1], block_width(matrix, 1 << 14)):
-        if not must_gather:
-            block = matmul(weights, matrix[:, columns].to(weights.dtype))
-            # Zero times NaN is NaN. Leaving rows out costs a copy of each block, so wait until that has happened.
-            must_gather = has_unused and not math.isfinite(block[0].sum())
-        if must_gather:
-            block = matmul(weights[:, used], matrix[:, columns].index_select(0, used).to(weights.dtype))
-        yield columns, block
+def weighted_sum(rows: Sequence[Tensor], weights: Sequence[float], dtype: torch.dtype) -> Tensor:
+    """Add the rows times their weights in `dtype`, into a new tensor of the rows' type."""
+    total = rows[0].new_empty(len(rows[0]))
+    for columns in column_blocks(len(total), block_width(total, 1 << 16)):
+        partial = torch.zeros_like(total[columns], dtype=dtype)
+        for row, weight in zip(rows, weights, strict=True):
+            partial.add_(row[columns], alpha=weight)
+        total[columns] = partial
+    return total
 
 
 def largest_magnitude(vector: Tensor) -> float:

@@ -99,7 +99,11 @@ def test_decoding_makes_no_copy_of_the_messages(code, columns, rng):
     assert peak_bytes(lambda: code.decode(messages)) < messages.nbytes / 3
 
 
-@pytest.mark.parametrize(("columns", "passes"), [(slice(None), 1), (slice(-1, None), 3)])
+@pytest.mark.parametrize(
+    ("columns", "passes"),
+    [(slice(None), 1), (slice(-1, None), 1), (slice(100, None, 256), 2)],
+    ids=["plain lie", "hidden lie", "everywhere but in the sample"],
+)
 @pytest.mark.parametrize("num_liars", [1, 3, 5])
 def test_cyclic_passes_do_not_grow_with_the_liars(num_liars, columns, passes, monkeypatch, rng):
     code = CyclicCode(15, 5)
@@ -133,4 +137,5 @@ def test_the_exact_vote_compares_each_message_at_most_twice(monkeypatch):
 def test_the_benchmark_runs(capsys):
     benchmark.main(["--tiny", "--repeats", "1"])
     output = capsys.readouterr().out
-    assert all(name in output for name in ("RepetitionCode.decode", "CyclicCode.decode", "geometric_median"))
+    names = ("RepetitionCode.decode", "CyclicCode.decode", "loud", "hidden", "geometric_median")
+    assert all(name in output for name in names)

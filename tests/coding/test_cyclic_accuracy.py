@@ -7,6 +7,7 @@ import torch
 from lightning_draco.coding import CyclicCode
 from lightning_draco.coding.cyclic import code as code_module
 from lightning_draco.coding.cyclic.points import strided_points
+from lightning_draco.errors import DracoError
 from tests.coding.lies import (
     LONG,
     PAPER_LIES,
@@ -94,6 +95,57 @@ def test_every_column_of_a_long_message_is_checked(column, lie, rng):
     total, suspects = code.decode(messages)
     assert suspects == (1, 4)
     assert relative_error(total, gradients) < 1e-6
+
+
+def test_liars_who_hide_in_different_blocks_are_all_named(rng):
+    code = CyclicCode(15, 5)
+    gradients = normal(rng, 15, 140_001)
+    messages = encode_all(code, gradients)
+    messages[0] *= -100
+    messages[[2, 3, 8, 14], [100, 65_535, 65_536, -1]] += torch.tensor([1e30, 1.0, np.nan, 1e4])
+    total, suspects = code.decode(messages)
+    assert suspects == (0, 2, 3, 8, 14)
+    assert relative_error(total, gradients) < 1e-6
+
+
+@pytest.mark.parametrize("lie", [1.0, 1e30, np.nan])
+@pytest.mark.parametrize(
+    "columns", [slice(100, None, 256), slice(100, None, 1024), slice(100, 101)], ids=["all pieces", "some", "one"]
+)
+def test_liars_who_avoid_the_first_sample_and_hide_behind_each_other_are_all_named(columns, lie, rng):
+    code = CyclicCode(15, 3)
+    gradients = normal(rng, 15, 1 << 15)
+    messages = encode_all(code, gradients)
+    messages[0] *= -100
+    messages[7, 50::256] += 1e4
+    messages[9, columns] += lie
+    total, suspects = code.decode(messages)
+    assert suspects == (0, 7, 9)
+    assert relative_error(total, gradients) < 1e-6
+
+
+@pytest.mark.parametrize("lie", [1.0, 1e30, np.nan])
+@pytest.mark.parametrize("num_loud", [0, 1, 2])
+def test_one_liar_too_many_raises_although_no_column_has_too_many(num_loud, lie, rng):
+    code = CyclicCode(15, 2)
+    messages = encode_all(code, normal(rng, 15, LONG))
+    for liar in range(3):
+        messages[5 * liar, slice(None) if liar < num_loud else 100 + 5120 * liar] += lie
+    with pytest.raises(DracoError):
+        code.decode(messages)
+
+
+@pytest.mark.parametrize("size", [(45, 5), (128, 5)], ids=str)
+def test_neighbours_who_hide_in_one_column_are_cancelled_whatever_the_size_of_their_lie(size, rng):
+    code = CyclicCode(*size)
+    gradients = normal(rng, code.num_shards, LONG)
+    honest = encode_all(code, gradients)
+    for exponent in range(-5, 9):
+        messages, liars = honest.clone(), neighbouring_liars(code, code.max_adversaries, rng)
+        messages[liars, 100] += 10.0**exponent * normal(rng, len(liars))
+        total, suspects = code.decode(messages)
+        assert set(suspects) <= set(liars)
+        assert relative_error(total, gradients) < 1e-5
 
 
 @pytest.mark.parametrize("scale", [1e-36, 1e-28, 1e-20, 1e-12, 1e18, 1e34])

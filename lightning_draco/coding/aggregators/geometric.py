@@ -6,7 +6,7 @@ from torch import Tensor
 
 from lightning_draco.coding.aggregators.gram import central_gram, centred_gram, squared_distances
 from lightning_draco.coding.aggregators.screening import check_vectors, overflowed, row_magnitudes
-from lightning_draco.coding.blocks import combined_blocks, working_dtype
+from lightning_draco.coding.blocks import weighted_sum, working_dtype
 
 # Beyond this a squared distance could overflow float64, so the row counts as infinite.
 _LARGEST = 1e140
@@ -39,13 +39,7 @@ def geometric_median(vectors: Tensor, max_adversaries: int | None = None, *, tol
     if (squares < 1e-2 * gram.diagonal()).any():
         # The median is so near a row that rounding blurs their distance. Seen from that row, it is sharp.
         weights = _weiszfeld(centred_gram(vectors, rows, int(squares.argmin()), torch.float64), tolerance)
-
-    factors = torch.zeros(1, len(vectors), dtype=dtype)
-    factors[0, rows.tolist()] = torch.from_numpy(weights).to(dtype)
-    result = vectors.new_empty(vectors.shape[1])
-    for columns, block in combined_blocks(factors, vectors):
-        result[columns] = block[0]
-    return result
+    return weighted_sum([vectors[row] for row in rows.tolist()], weights.tolist(), dtype)
 
 
 def krum(vectors: Tensor, max_adversaries: int) -> Tensor:

@@ -14,6 +14,7 @@ from lightning_draco.coding.cyclic.encoder import CyclicEncoder
 from lightning_draco.coding.cyclic.locator import Location, locate
 from lightning_draco.coding.cyclic.points import holders, shard_weights, spread_points
 from lightning_draco.coding.cyclic.projection import project
+from lightning_draco.coding.cyclic.sampling import samples
 from lightning_draco.errors import DracoError
 
 
@@ -32,9 +33,6 @@ _ROUNDING = {
 }
 # A message this many times larger than any that honest workers vouch for is a lie, and would drown the syndromes.
 _OUTSIZE = 1e6
-_SAMPLE_PIECES = 64
-_PIECE_LENGTH = 16
-_MIN_SAMPLED_LENGTH = 1 << 14
 
 
 class CyclicCode(Code):
@@ -90,12 +88,16 @@ class CyclicCode(Code):
         if length == 0:
             return Decoded(messages.new_empty(0), ())
 
-        # Most lies show in any few columns. If so, one pass can both decode and confirm that no other lie is left.
-        guess = self._guess(messages)
-        if guess is not None:
-            total, is_confirmed = combine_checked(messages, guess.weights, guess.syndrome_weights)
-            if is_confirmed:
-                return Decoded(total, guess.suspects)
+        # Most lies show in a sample. If so, one pass can both decode and confirm that no other lie is left.
+        guess = None
+        for sample in samples(messages):
+            better = self._guess(sample, guess)
+            if better is None:
+                break
+            guess = better
+            total, doubtful = combine_checked(messages, guess.weights, guess.syndrome_weights)
+            if doubtful is not None and (suspects := self._mend(total, messages, doubtful, guess)) is not None:
+                return Decoded(total, suspects)
 
         location, typical = self._locate(messages)
         if location is None:
@@ -108,18 +110,35 @@ class CyclicCode(Code):
             total = combine(messages, location.weights, torch.float32 if in_float32 else torch.float64)
         return Decoded(total, location.suspects)
 
-    def _guess(self, messages: Tensor) -> Location | None:
-        """Locate the liars in a sample of long float32 messages. Whoever is named there has lied."""
-        if messages.dtype != torch.float32 or messages.shape[1] < _MIN_SAMPLED_LENGTH:
-            return None
-        step = messages.shape[1] // (2 * _SAMPLE_PIECES) * 2
+    def _guess(self, sample: Tensor, earlier: Location | None) -> Location | None:
+        """Locate the liars in a sample, if that explains it and adds to the `earlier` guess. Those named have lied."""
         try:
-            location, _ = self._locate(messages.unfold(1, _PIECE_LENGTH, step).flatten(1))
+            location, _ = self._locate(sample, known_liars=earlier.suspects if earlier else ())
         except DracoError:
             return None  # The verdict is for the whole messages to give.
-        return location if location is not None and location.settled else None
+        if location is None or not location.settled or (earlier and earlier.suspects == location.suspects):
+            return None
+        return location
 
-    def _locate(self, messages: Tensor) -> tuple[Location | None, float]:
+    def _mend(self, total: Tensor, messages: Tensor, doubtful: Tensor, guess: Location) -> tuple[int, ...] | None:
+        """Decode the doubtful columns by themselves, into `total`, and give all the suspects.
+
+        Any columns of the messages are messages of the same code. If these show no lie that explains the doubt, or
+        more liars than the guess has left room for, the result is `None`, and the whole messages must decide.
+        """
+        if not len(doubtful):
+            return guess.suspects
+        part = messages.index_select(1, doubtful)
+        try:
+            location, _ = self._locate(part, known_liars=guess.suspects)
+        except DracoError:
+            return None
+        if location is None or (location.settled and location.suspects == guess.suspects):
+            return None
+        total[doubtful] = combine(part, location.weights, torch.float64)
+        return location.suspects
+
+    def _locate(self, messages: Tensor, known_liars: tuple[int, ...] = ()) -> tuple[Location | None, float]:
         """Give the location, or `None` after an honest overflow, and the norm of a typical message."""
         projections, norms = project(messages)
         is_finite = np.isfinite(norms)
@@ -135,7 +154,7 @@ class CyclicCode(Code):
         is_outsize = norms > _OUTSIZE * typical
         floors = (rounding.own * np.where(is_outsize, 0, norms) + underflow) / typical + rounding.shared
         projections = np.where(is_outsize, 0, projections) / typical
-        erased = np.flatnonzero(is_outsize).tolist()
+        erased = sorted({*np.flatnonzero(is_outsize).tolist(), *known_liars})
         return locate(self._points, self.max_adversaries, projections, floors, erased), typical
 
     @override

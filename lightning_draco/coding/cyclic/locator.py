@@ -49,7 +49,7 @@ def locate(
         max_adversaries: `s`.
         projections: The projected messages, `[K, P]`.
         floors: A positive bound on each message's rounding, `[P]`.
-        erased: At most `s` workers who are known to have lied.
+        erased: The workers who are known to have lied.
 
     Raises:
         DracoError: If no `s` liars can explain the syndromes.
@@ -78,6 +78,8 @@ class _Round:
         self.erased = erased
         self.budget = max_adversaries - len(erased)
         self.nodes = nodes
+        if self.budget < 0:
+            raise self.unexplained()
         self.is_kept = np.ones(count, dtype=bool)
         self.is_kept[erased] = False
         eraser = (1 - nodes[:, None] / nodes[erased]).prod(axis=1) * self.is_kept
