@@ -3,9 +3,11 @@
     python -m benchmarks.decode [--tiny] [--repeats N]
 
 The full size is the paper's: 45 workers, 5 of them liars, and ResNet-18's 11,173,962 float32 values. It needs 3 GB.
+Threads are left as the libraries set them, so run it on an idle machine with no `*_NUM_THREADS` variable set.
 """
 
 import argparse
+import os
 import statistics
 import time
 from collections.abc import Callable, Sequence
@@ -23,10 +25,11 @@ LIARS = (3, 14, 15, 26, 41)
 FULL_LENGTH = 11_173_962
 TINY_LENGTH = 20_000
 _DISTINCT_COLUMNS = 250_002
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
-def fill_messages(messages: Tensor, code: Code, lying_columns: slice = slice(None)) -> Tensor:
-    """Write the code's messages, with the liars' reversed, and return the true total of the first columns.
+def fill_messages(messages: Tensor, code: Code) -> Tensor:
+    """Write the code's honest messages, and return the true total of the first columns.
 
     The columns repeat, which saves encoding them all and changes nothing in a decoder's work.
     """
@@ -36,9 +39,14 @@ def fill_messages(messages: Tensor, code: Code, lying_columns: slice = slice(Non
         message = code.encode(worker, gradients[list(code.shards(worker))])
         for part in row.split(width):
             part.copy_(message[: len(part)])
-        if worker in LIARS:
-            row[lying_columns] *= -100
     return gradients.sum(0)
+
+
+def lie(messages: Tensor, columns: Sequence[slice] = (slice(None),), factor: float = -100) -> None:
+    """Multiply the liars' values in `columns` by `factor`."""
+    for liar in LIARS:
+        for part in columns:
+            messages[liar, part] *= factor
 
 
 def check_decode(code: Code, messages: Tensor, expected: Tensor) -> None:
@@ -80,21 +88,32 @@ def main(argv: Sequence[str] | None = None) -> None:
         parser.error("--repeats must be at least 1")
 
     messages = torch.empty(NUM_WORKERS, TINY_LENGTH if args.tiny else FULL_LENGTH)
+    limits = ", ".join(f"{name}={os.environ[name]}" for name in _THREAD_VARIABLES if name in os.environ)
     print(
         f"{NUM_WORKERS} x {messages.shape[1]:,} float32, s = {MAX_ADVERSARIES}, {len(LIARS)} liars;"
-        f" threads: {torch.get_num_threads()}; medians of {args.repeats}\n"
+        f" threads: {torch.get_num_threads()} ({limits or 'the default'}); medians of {args.repeats}\n"
     )
     print("| Method | Time (ms) | `messages.mean(0)` (ms) | Ratio of medians | Spread of the pairs' ratios |")
     print("| --- | --- | --- | --- | --- |")
-    for code in (RepetitionCode(NUM_WORKERS, MAX_ADVERSARIES), CyclicCode(NUM_WORKERS, MAX_ADVERSARIES)):
-        check_decode(code, messages, fill_messages(messages, code))
-        report(f"`{type(code).__name__}.decode`", code.decode, messages, args.repeats)
-    # Lies in one column escape the sample in which the cyclic decoder looks first, and so cost it the most.
-    code = CyclicCode(NUM_WORKERS, MAX_ADVERSARIES)
-    expected = fill_messages(messages, code, lying_columns=slice(-1, None))
-    check_decode(code, messages, expected)
-    report("`CyclicCode.decode`, lies in one column", code.decode, messages, args.repeats)
+    repetition, cyclic = RepetitionCode(NUM_WORKERS, MAX_ADVERSARIES), CyclicCode(NUM_WORKERS, MAX_ADVERSARIES)
+    # The cyclic decoder looks first in 64 strips of 16 columns, which hidden liars avoid. Faint lies are its worst
+    # case: they fail its check but are too near rounding to prove whose they are, so it cancels them in float64.
+    gap = messages.shape[1] // 128 * 2
+    everywhere, last = [slice(None)], [slice(-1, None)]
+    unsampled = [slice(start + 16, start + gap) for start in range(0, messages.shape[1], gap)]
+    for name, code, columns, factor in (
+        ("`RepetitionCode.decode`", repetition, everywhere, -100),
+        ("`CyclicCode.decode`, loud liars", cyclic, everywhere, -100),
+        ("`CyclicCode.decode`, liars hidden in one column", cyclic, last, -100),
+        ("`CyclicCode.decode`, liars hidden in all unsampled columns", cyclic, unsampled, -100),
+        ("`CyclicCode.decode`, the same with faint lies", cyclic, unsampled, 1 + 1e-4),
+    ):
+        expected = fill_messages(messages, code)
+        lie(messages, columns, factor)
+        check_decode(code, messages, expected)
+        report(name, code.decode, messages, args.repeats)
     fill_messages(messages, Uncoded(NUM_WORKERS))
+    lie(messages)
     report("`geometric_median`", geometric_median, messages, args.repeats)
 
 

@@ -91,7 +91,7 @@ def combined_blocks(weights: np.ndarray, messages: Tensor, dtype: torch.dtype) -
     if not messages.is_cpu:
         dtype = torch.float64
     factors = torch.from_numpy(weights).to(messages.device, dtype.to_complex())
-    runs = [(rows, factors[:, rows].contiguous()) for rows in _runs(weights.any(axis=0))]
+    runs = [(rows, factors[:, rows].contiguous()) for rows in _runs(np.count_nonzero(weights, axis=0) > 0)]
     count, length = messages.shape
     must_copy = messages.dtype != dtype or not _is_complex_in_place(messages)
     width = block_width(messages, 1 << 14 if must_copy else 1 << 16)
@@ -118,4 +118,4 @@ def _runs(is_used: np.ndarray) -> Iterator[slice]:
 
 def _is_complex_in_place(messages: Tensor) -> bool:
     """Tell whether torch can view neighbouring values as complex numbers."""
-    return messages.stride(1) == 1 and messages.stride(0) % 2 == 0 and messages.storage_offset() % 2 == 0
+    return messages.stride(1) == 1 and messages.stride(0) % 2 == 0 and int(messages.storage_offset()) % 2 == 0

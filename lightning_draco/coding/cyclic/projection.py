@@ -33,17 +33,17 @@ def project(messages: Tensor) -> tuple[np.ndarray, np.ndarray]:
     generator = fresh_generator()
     width = min(length, block_width(messages, 64 * min(max(_BLOCK_VALUES // (64 * num_workers), 4), 256)))
     num_blocks = -(-length // width)
-    directions = _as_real_map(_unit_rows(generator, width // 2)).T.contiguous().to(messages.device)
-    buffer = directions.new_empty(num_workers, width)
-    projections = directions.new_empty(num_blocks, 2 * NUM_PROJECTIONS, num_workers)
-    norms = directions.new_empty(num_blocks, num_workers)
+    directions = torch.from_numpy(_unit_rows(generator, width // 2)).T.contiguous().to(messages.device)
+    buffer = messages.new_empty(num_workers, width, dtype=torch.float64)
+    projections = directions.new_empty(num_blocks, NUM_PROJECTIONS, num_workers)
+    norms = buffer.new_empty(num_blocks, num_workers)
     for index, columns in enumerate(column_blocks(length, width)):
         if (rest := columns.stop - columns.start) < width:
-            buffer, directions = buffer[:, :rest], directions[:, :rest]
+            buffer, directions = buffer[:, :rest], directions[:, : rest // 2]
         buffer.copy_(messages[:, columns])
-        torch.mm(directions, buffer.T, out=projections[index])
+        torch.mm(directions, buffer.view(torch.complex128).T, out=projections[index])
         torch.linalg.vector_norm(buffer, dim=1, out=norms[index])
-    by_block = torch.complex(projections[:, 0::2], projections[:, 1::2]).cpu()
+    by_block = projections.cpu()
     if num_blocks > 1:
         by_block *= torch.from_numpy(_unit_rows(generator, num_blocks) * NUM_PROJECTIONS**0.5)[:, :, None]
     return by_block.sum(0).numpy(), torch.linalg.vector_norm(norms, dim=0).cpu().numpy()
@@ -53,8 +53,3 @@ def _unit_rows(generator: np.random.Generator, count: int) -> np.ndarray:
     """Draw rows of length one, so that the rounding of one dominant coordinate can't be magnified by bad luck."""
     rows = generator.standard_normal((count, 2 * NUM_PROJECTIONS))
     return (rows / np.linalg.norm(rows, axis=1, keepdims=True)).view(np.complex128)
-
-
-def _as_real_map(matrix: np.ndarray) -> Tensor:
-    """Write a complex matrix as the real one that does the same to interleaved real and imaginary parts."""
-    return torch.from_numpy(np.stack([matrix, 1j * matrix], axis=1).view(np.float64).reshape(2 * len(matrix), -1))
