@@ -4,13 +4,19 @@
 """
 
 import argparse
+import math
 from dataclasses import dataclass, field, fields
 
 from benchmarks.tables import markdown
+from lightning_draco.reducers.buckets import bucket_length
+from lightning_draco.reducers.tree import TreeSum
+from lightning_draco.settings import BUCKET_BYTES
 
 GPU_COUNTS = (24, 96, 384, 1024)
 PARAMETER_COUNTS = {"25M": 25e6, "350M": 350e6, "1.3B": 1.3e9, "7B": 7e9}
 GIGA = 1e9
+# In GB/s, for a kernel that turns out far slower than its instruction count says.
+SLOW_HASH_RATE = 92
 
 
 @dataclass(frozen=True)
@@ -22,12 +28,17 @@ class Cluster:
     bytes_per_value: int = field(default=4, metadata={"help": "size of one gradient value"})
     tokens: int = field(default=16_384, metadata={"help": "tokens that a GPU processes between two votes"})
     teraflops: float = field(default=400.0, metadata={"help": "TFLOP/s that a GPU sustains"})
-    hash_rate: float = field(default=3.0, metadata={"help": "GB/s that a rank hashes"})
-    checksum_rate: float = field(default=30.0, metadata={"help": "GB/s at which a rank takes checksums"})
+    # These two are what `benchmarks.kernel` gives for an H100, rounded down.
+    hash_rate: float = field(default=640.0, metadata={"help": "GB/s that a GPU hashes"})
+    checksum_rate: float = field(default=2500.0, metadata={"help": "GB/s at which a GPU takes checksums"})
+    memory_rate: float = field(default=2500.0, metadata={"help": "GB/s that a GPU reads or writes of its memory"})
+    host_hash_rate: float = field(default=3.0, metadata={"help": "GB/s that a rank hashes on its host"})
     copy_rate: float = field(default=20.0, metadata={"help": "GB/s between a GPU and its host's memory"})
     local_rate: float = field(default=200.0, metadata={"help": "GB/s that a GPU sends in a collective within a host"})
     network_rate: float = field(default=50.0, metadata={"help": "GB/s of a host's network link, each way"})
     direct_rate: float = field(default=1.0, metadata={"help": "GB/s that a rank fetches over its links, and checks"})
+    vote_time: float = field(default=1.0, metadata={"help": "ms that a step spends on headers and ballots"})
+    mate_time: float = field(default=0.05, metadata={"help": "ms that each lane-mate's headers add to that"})
 
 
 def all_reduce_bytes(members: int, gradient_bytes: float) -> float:
@@ -51,21 +62,46 @@ def bytes_sent(method: str, ranks: int, max_adversaries: int, gradient_bytes: fl
     return (ranks - 1) * gradient_bytes
 
 
-def all_reduce_seconds(cluster: Cluster, hosts: int, gradient_bytes: float) -> float:
-    """Return the time of an all-reduce over whole hosts: within each host, and then between them."""
-    within = all_reduce_bytes(cluster.gpus_per_host, gradient_bytes) / cluster.local_rate
-    return (within + all_reduce_bytes(hosts, gradient_bytes) / cluster.network_rate) / GIGA
+def transfer_seconds(cluster: Cluster, hosts: int, gradient_bytes: float, partial_sums: int = 1) -> float:
+    """Return the time that a sum over whole hosts spends on the wires: within each host, and then between them.
 
-
-def lane_sum_seconds(cluster: Cluster, hosts: int, gradient_bytes: float) -> float:
-    """Return the time of the sum in shard order, which is an all-to-all and an all-gather.
-
-    A rank sends as much as in an all-reduce, but nothing is added up within a host first. So in the all-to-all a
-    host's link carries the slices of each of its GPUs, and in the all-gather one more gradient's worth.
+    Each host sends the others their parts of its ``partial_sums``, and then its part of the total.
     """
     within = all_reduce_bytes(cluster.gpus_per_host, gradient_bytes) / cluster.local_rate
-    between = (cluster.gpus_per_host + 1) * (hosts - 1) / hosts * gradient_bytes / cluster.network_rate
+    between = (partial_sums + 1) * (hosts - 1) / hosts * gradient_bytes / cluster.network_rate
     return (within + between) / GIGA
+
+
+def lane_transfer_seconds(cluster: Cluster, hosts: int, gradient_bytes: float) -> float:
+    """Return that time for the lane's tree. A host has one partial sum if its GPUs number a power of two."""
+    tree = TreeSum([shard // cluster.gpus_per_host for shard in range(hosts * cluster.gpus_per_host)], 0)
+    return transfer_seconds(cluster, hosts, gradient_bytes, max(map(len, tree.subtrees)))
+
+
+def memory_passes(cluster: Cluster, hosts: int) -> float:
+    """Return how many times the lane's sum reads or writes a gradient's worth of a GPU's memory.
+
+    Scaling takes 2. A reduce-scatter and an all-gather each join what they send and split what they get, for 4 apiece,
+    and the additions take 3. Between hosts that is repeated on a GPU's slice.
+    """
+    local = cluster.gpus_per_host
+    return 2 + 11 * (local > 1) + 11 / local * (hosts > 1) if hosts * local > 1 else 0
+
+
+def step_seconds(compute: float, buckets: int, on_device: float, elsewhere: float, after: float) -> float:
+    """Return a step's time when its buckets are ready at even intervals of the backward pass, and go one by one.
+
+    Args:
+        compute: The forward pass, and the backward pass, which is two thirds of it.
+        buckets: Their number. The last is ready only when the backward pass ends.
+        on_device: All buckets' work on the GPU. It hides behind nothing, since it takes the GPU from the pass.
+        elsewhere: All buckets' time on the wires or on the host.
+        after: What follows the last bucket.
+    """
+    backward, each = 2 * compute / 3, (on_device + elsewhere) / buckets
+    held_up_by_pass = backward + on_device * (buckets - 1) / buckets + each
+    held_up_by_buckets = backward / buckets + on_device + elsewhere
+    return compute / 3 + max(held_up_by_pass, held_up_by_buckets) + after
 
 
 def project(cluster: Cluster, gpus: int, parameters: float) -> dict[str, float]:
@@ -75,29 +111,35 @@ def project(cluster: Cluster, gpus: int, parameters: float) -> dict[str, float]:
     hosts = gpus // cluster.gpus_per_host
     lane_hosts = hosts // (2 * cluster.max_adversaries + 1)
     shards = lane_hosts * cluster.gpus_per_host
-    # The sum is copied to the host and hashed. With several shards the own gradient is copied too, for its checksum.
-    own = 0 if shards == 1 else gigabytes
+    own = gigabytes * (shards > 1)  # With one shard there is no checksum, and nothing to copy back.
+    buckets = math.ceil(parameters / bucket_length(int(parameters), cluster.bytes_per_value, 1, BUCKET_BYTES))
 
     compute = 6 * parameters * cluster.tokens / (cluster.teraflops * 1e12)
-    lane_sum = lane_sum_seconds(cluster, lane_hosts, gradient_bytes)
-    hashing = gigabytes / cluster.hash_rate + own / cluster.checksum_rate
-    copies = (gigabytes + own) / cluster.copy_rate
-    step = compute + lane_sum + hashing + copies
-    # DDP overlaps its sum with the backward pass, which is two thirds of the computation.
-    ddp_step = compute / 3 + max(2 * compute / 3, all_reduce_seconds(cluster, hosts, gradient_bytes))
+    copy = 2 * gigabytes / cluster.memory_rate
+    ddp_buckets = math.ceil(gradient_bytes / BUCKET_BYTES)
+    ddp_step = step_seconds(compute, ddp_buckets, copy, transfer_seconds(cluster, hosts, gradient_bytes), copy)
+
+    transfers = lane_transfer_seconds(cluster, lane_hosts, gradient_bytes)
+    copies = copy + memory_passes(cluster, lane_hosts) * gigabytes / cluster.memory_rate
+    checksums, hashing = own / cluster.checksum_rate, gigabytes / cluster.hash_rate
+    vote = (cluster.vote_time + cluster.mate_time * (shards - 1)) / 1e3
+
+    def step(on_device: float, elsewhere: float = 0) -> float:
+        return step_seconds(compute, buckets, copies + on_device, transfers + elsewhere, copy * (shards > 1))
+
+    on_host = gigabytes / cluster.host_hash_rate + gigabytes / cluster.copy_rate
     return {
         "shards": shards,
-        "sent by a rank (GB)": all_reduce_bytes(shards, gigabytes),
         "compute (s)": compute,
-        "lane sum (s)": lane_sum,
-        "hashing (s)": hashing,
-        "host copies (s)": copies,
-        "step (s)": step,
+        "transfers (s)": transfers,
+        "hashing (s)": checksums + hashing,
+        "step (s)": step(checksums + hashing),
         "DDP step (s)": ddp_step,
-        "step / DDP's": step / ddp_step,
-        "server transfers (s)": 2
-        * bytes_sent("server", gpus, cluster.max_adversaries, gigabytes)
-        / cluster.direct_rate,
+        "step / DDP's": step(checksums + hashing) / ddp_step,
+        f"at {SLOW_HASH_RATE} GB/s": step(checksums + gigabytes / SLOW_HASH_RATE) / ddp_step,
+        "with the vote's latency": (step(checksums + hashing) + vote) / ddp_step,
+        "hashed on the host": step(checksums, on_host) / ddp_step,
+        "server transfers (s)": 2 * (gpus - 1) * gigabytes / cluster.direct_rate,
     }
 
 

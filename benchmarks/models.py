@@ -33,6 +33,22 @@ def multilayer(millions: int) -> nn.Module:
     return nn.Sequential(*layers, nn.Linear(1000, 10))
 
 
+class ManyLayers(nn.Module):
+    """A network for MNIST's shape with ``tensors`` small parameters, in residual layers."""
+
+    def __init__(self, tensors: int, width: int = 32) -> None:
+        super().__init__()
+        self.first = nn.Linear(784, width)
+        self.middle = nn.ModuleList(nn.Linear(width, width) for _ in range(tensors // 2 - 2))
+        self.last = nn.Linear(width, 10)
+
+    def forward(self, images: Tensor) -> Tensor:
+        hidden = self.first(images.flatten(1))
+        for layer in self.middle:
+            hidden = hidden.add(layer(hidden), alpha=1 / len(self.middle))
+        return self.last(hidden)
+
+
 def _for_cifar(resnet: Callable[..., nn.Module]) -> nn.Module:
     net = resnet(num_classes=10)
     net.conv1 = nn.Conv2d(3, 64, 3, padding=1, bias=False)
@@ -82,10 +98,11 @@ class SentenceCNN(nn.Module):
 MODELS: dict[str, tuple[Callable[[], nn.Module], str]] = {
     "FC": (fully_connected, "MNIST"),
     "LeNet": (lenet, "MNIST"),
-    "MLP-1M": (partial(multilayer, 1), "MNIST"),
     "MLP-10M": (partial(multilayer, 10), "MNIST"),
     "MLP-13M": (partial(multilayer, 13), "MNIST"),
     "MLP-100M": (partial(multilayer, 100), "MNIST"),
+    "500 tensors": (partial(ManyLayers, 500), "MNIST"),
+    "5,000 tensors": (partial(ManyLayers, 5000), "MNIST"),
     "ResNet-18": (partial(_for_cifar, torchvision.models.resnet18), "CIFAR-10"),
     "ResNet-18-narrow": (narrow_resnet18, "CIFAR-10"),
     "ResNet-152": (partial(_for_cifar, torchvision.models.resnet152), "CIFAR-10"),

@@ -6,8 +6,6 @@ from datetime import timedelta
 from functools import partial
 from typing import TYPE_CHECKING, cast
 
-import torch.distributed as dist
-
 from lightning_draco.compat import decisions, loops, progress
 from lightning_draco.compat.patches import Patches
 from lightning_draco.compat.signals import SignalHandlers, can_requeue
@@ -36,9 +34,11 @@ from lightning_draco.protocol.signals import Signal, Signals
 from lightning_draco.protocol.subsets import Subsets
 from lightning_draco.protocol.synced import Synced
 from lightning_draco.protocol.values import Values
+from lightning_draco.reducers.background import Background
 from lightning_draco.reducers.base import Reducer
 from lightning_draco.reducers.lane import TorchLane
 from lightning_draco.reducers.server import ServerReducer
+from lightning_draco.reducers.tree import TreeSum
 from lightning_draco.report.reporter import Reporter
 from lightning_draco.settings import Settings
 from lightning_draco.state.auditor import Auditor
@@ -133,13 +133,14 @@ def _build(
     shard, roster = layout.shard_of(roster.rank), roster if entrance is None else entrance.roster
 
     signals = Signals(Signal.TERMINATE | Signal.REQUEUE * can_requeue(trainer) | Signal.MUSTER * (entrance is not None))
-    make_lane = partial(_make_lane, connection, layout, timeout)
+    make_lane = partial(_make_lane, connection, layout, [card.node for card in cards], patches, timeout)
     topology = build_topology(
         settings,
         layout,
         roster,
         transport,
         make_lane=make_lane,
+        background=Background(device),
         signals=signals,
         phases=phases,
         device=device,
@@ -207,6 +208,7 @@ def _build(
             entrance=entrance,
             presence=presence,
             lane=topology.lane if isinstance(topology.lane, TorchLane) else None,
+            reducer=reducer,
             values=values,
             faults=topology.faults,
             muster=Muster(entrance, transport, attendance, values, keys, signals, reporter),
@@ -256,11 +258,14 @@ def _build(
     )
 
 
-def _make_lane(connection: Connection, layout: Layout, timeout: timedelta, presence: Presence) -> TorchLane | None:
+def _make_lane(
+    connection: Connection, layout: Layout, nodes: list[int], patches: Patches, timeout: timedelta, presence: Presence
+) -> TorchLane | None:
     index = layout.lane_of(connection.transport.rank)
     if not presence.attendance.is_broken:
         connection.own_lane = connection.lane_groups(layout.lanes, timeout)[index or 0]
     if index is None or connection.own_lane is None:
         return None
-    adds_in_order = dist.get_backend() != "gloo" or any(list(lane) != sorted(lane) for lane in layout.lanes)
-    return TorchLane(layout.lanes[index], connection.own_lane, adds_in_order, connection.transport, presence)
+    tree = TreeSum([nodes[rank] for rank in layout.lanes[index]], layout.shard_of(connection.transport.rank))
+    patches.on_undo(tree.release)
+    return TorchLane(layout.lanes[index], connection.own_lane, tree, connection.transport, presence)

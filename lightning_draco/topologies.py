@@ -18,6 +18,7 @@ from lightning_draco.protocol.roster import Roster
 from lightning_draco.protocol.server import ServerCollectives
 from lightning_draco.protocol.signals import Signals
 from lightning_draco.protocol.star import SERVER, Star
+from lightning_draco.reducers.background import Background
 from lightning_draco.reducers.base import Reducer
 from lightning_draco.reducers.peer import PeerReducer
 from lightning_draco.reducers.schemes import choose_scheme
@@ -54,6 +55,7 @@ def build_topology(
     transport: Transport,
     *,
     make_lane: Callable[[Presence], Lane | None],
+    background: Background,
     signals: Signals,
     phases: Phases,
     device: torch.device,
@@ -72,7 +74,9 @@ def build_topology(
         lane = make_lane(presence) if layout.num_shards > 1 else SoloLane()
         lanes = LaneVote(agreement, lane, layout, faults, signals, roster, phases)
         collectives: Collectives = PeerCollectives(agreement, lanes, layout, roster)
-        reducer: Reducer = PeerReducer(agreement, lanes, layout, device, phases)
+        reducer: Reducer = PeerReducer(
+            agreement, lanes, lane, layout, background, settings.bucket_bytes, device, phases
+        )
         return Topology(presence, faults, agreement, collectives, reducer, lane, group, layout.groups[0].voters)
     circles, strays = _circles(settings, layout), settings.max_adversaries if settings.defends else 0
     star = Star(agreement, layout, faults, signals, roster, phases, max_strays=strays, circles=circles)

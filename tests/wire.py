@@ -73,9 +73,9 @@ class Traffic(pl.Callback):
             self.frames[-1].append((peer, data))
             original(peer, data)
 
-        def count(original, key, data, *args):
-            self.lane_bytes[-1] += data.nbytes
-            return original(key, data, *args)
+        def count(original, *args):
+            self.lane_bytes[-1] += next(each.nbytes for each in args if hasattr(each, "nbytes"))
+            return original(*args)
 
         for name in ("send", "send_chunk"):
             runtime.patches.wrap(runtime.transport.links, name, send)

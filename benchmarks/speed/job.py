@@ -45,8 +45,8 @@ class Job:
         batch_size: Samples a rank and step.
         nodes: How many hosts share the ranks.
         count_bytes: Whether to count each step's traffic.
-        part: What to time within each step: "seeding"; "audit", which then runs at every step; or "totals", the check
-            of a loss and an accuracy that are then logged by the epoch.
+        part: What to time within each step: "seeding"; "audit", which then runs at every step; "totals", the check of a
+            loss and an accuracy that are then logged by the epoch; or "buckets", for a trace.
     """
 
     model: str
@@ -71,6 +71,7 @@ class Measurement:
         peak_bytes: The largest resident set of any rank.
         sent: Each rank's bytes sent in a step, as the mean over steps.
         received: The same for bytes received.
+        trace: With ``part="buckets"``, rank 0's last backward pass and then its sums, each with its start and end.
     """
 
     step_seconds: np.ndarray
@@ -78,6 +79,7 @@ class Measurement:
     peak_bytes: int
     sent: np.ndarray
     received: np.ndarray
+    trace: list[tuple[str, float, float]]
 
 
 class RandomImages(Dataset):
@@ -168,6 +170,7 @@ def read_measurement(job: Job, folder: Path) -> Measurement:
         peak_bytes=max(rank["peak_bytes"] for rank in ranks),
         sent=np.diff(after_warm_up("sent")).sum(1) / job.steps,
         received=np.diff(after_warm_up("received")).sum(1) / job.steps,
+        trace=ranks[0]["trace"],
     )
 
 

@@ -9,6 +9,7 @@ import struct
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,7 @@ class Probe(pl.Callback):
     Args:
         folder: Where ``<rank>.json`` goes.
         count_bytes: Also read the byte counters, which takes time.
-        part: A part of the strategy to time as well: "audit", "totals", "seeding" or None.
+        part: A part of the strategy to time as well: "audit", "totals", "seeding", "buckets" or None.
     """
 
     def __init__(self, folder: Path, count_bytes: bool, part: str | None) -> None:
@@ -48,6 +49,8 @@ class Probe(pl.Callback):
         self.part = part
         self.part_seconds = 0.0
         self.readings: dict[str, list[float]] = {"clock": [], "sent": [], "received": [], "part": []}
+        self.backward = [0.0, 0.0]
+        self.calls: list[tuple[float, float]] = []
 
     def on_train_start(self, trainer: Any, pl_module: pl.LightningModule) -> None:
         if self.part == "audit":
@@ -58,6 +61,15 @@ class Probe(pl.Callback):
             # Seeding never waits, so its processor time is its cost, whatever other ranks share the core.
             for method in ("reseed", "get_state", "set_state"):
                 self._time_calls(trainer.strategy._runtime.seeder, method, time.thread_time)
+        elif self.part == "buckets":
+            self._time_calls(trainer.strategy._runtime.lane, "sum", time.perf_counter)
+            # Lightning's own hook comes after the average. The pass has ended once the reducer is handed its rest.
+            reducer = trainer.strategy._runtime.reducer
+            reducer.submit = partial(self._end_backward, reducer.submit)
+
+    def on_before_backward(self, *_: Any) -> None:
+        self.backward[0] = time.perf_counter()
+        self.calls.clear()
 
     def on_train_batch_start(self, *_: Any) -> None:
         self.readings["clock"].append(time.perf_counter())
@@ -69,7 +81,13 @@ class Probe(pl.Callback):
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-        (self.folder / f"{trainer.global_rank}.json").write_text(json.dumps({**self.readings, "peak_bytes": peak}))
+        sums = [(f"sum {number}", *call) for number, call in enumerate(self.calls, 1)]
+        found = {**self.readings, "peak_bytes": peak, "trace": [("backward pass", *self.backward), *sums]}
+        (self.folder / f"{trainer.global_rank}.json").write_text(json.dumps(found))
+
+    def _end_backward(self, submit: Callable[..., Any], *args: Any) -> Any:
+        self.backward[1] = time.perf_counter()
+        return submit(*args)
 
     def _time_calls(self, owner: object, name: str, clock: Callable[[], float]) -> None:
         method = getattr(owner, name)
@@ -77,7 +95,8 @@ class Probe(pl.Callback):
         def timed(*args: Any, **kwargs: Any) -> Any:
             start = clock()
             result = method(*args, **kwargs)
-            self.part_seconds += clock() - start
+            self.calls.append((start, end := clock()))
+            self.part_seconds += end - start
             return result
 
         setattr(owner, name, timed)

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from benchmarks.speed.hosts import measure_on_hosts
 from benchmarks.speed.job import Job, Measurement, measure
 
 Row = dict[str, object]
+T = TypeVar("T")
+
+_STAND_INS = {"ResNet-18": "ResNet-18-narrow", "MLP-10M": "LeNet"}
 
 
 class Unavailable(Exception):
@@ -36,8 +40,11 @@ class Settings:
         """Return the job, or its tiny stand-in."""
         if not self.tiny:
             return job
-        model = {"ResNet-18": "ResNet-18-narrow", "MLP-10M": "LeNet", "MLP-100M": "FC"}.get(job.model, job.model)
-        return replace(job, model=model, steps=2, batch_size=2)
+        return replace(job, model=_STAND_INS.get(job.model, job.model), steps=2, batch_size=2)
+
+    def some(self, cases: Sequence[T]) -> Sequence[T]:
+        """Return the cases, or only the first."""
+        return cases[:1] if self.tiny else cases
 
 
 def _measure_here(jobs: Sequence[Job]) -> list[Measurement]:
@@ -78,13 +85,13 @@ def _beside_ddp(
 
 def fc(settings: Settings) -> Iterator[Row]:
     """The FC network's step, with no liar and with a liar at every step."""
-    for ranks in (3, 6):
-        yield from _beside_ddp(settings, Job("FC", ranks, steps=60), rounds=3, with_liar=True)
+    for ranks in settings.some((3, 6, 9)):
+        yield from _beside_ddp(settings, Job("FC", ranks, steps=50), rounds=4, with_liar=True)
 
 
 def resnet18(settings: Settings) -> Iterator[Row]:
     """ResNet-18's step and the peak memory of a rank, with no liar and, on 3 ranks, with a liar at every step."""
-    for ranks in (3, 6):
+    for ranks in settings.some((3, 6)):
         yield from _beside_ddp(settings, Job("ResNet-18", ranks, steps=5), rounds=2, with_liar=ranks == 3)
 
 
@@ -98,14 +105,27 @@ def hosts(settings: Settings) -> Iterator[Row]:
 
 
 def parameters(settings: Settings) -> Iterator[Row]:
-    """Growth with the model, from 1 to 100 million parameters. On 6 ranks, so that the lanes' sum runs too."""
-    for model, steps, rounds in [("MLP-1M", 40, 2), ("MLP-10M", 10, 2), ("MLP-100M", 4, 1)]:
+    """Growth with the model, from 10 to 100 million parameters. On 6 ranks, so that the lanes' sum runs too."""
+    for model, steps, rounds in settings.some([("MLP-10M", 10, 2), ("MLP-100M", 5, 1)]):
         yield from _beside_ddp(settings, Job(model, ranks=6, steps=steps), rounds)
+
+
+def tensors(settings: Settings) -> Iterator[Row]:
+    """Growth with the number of parameters, each of at most 25,088 values, on 6 ranks."""
+    for model, steps in settings.some([("500 tensors", 15), ("5,000 tensors", 4)]):
+        yield from _beside_ddp(settings, Job(model, ranks=6, steps=steps), rounds=2)
+
+
+def trace(settings: Settings) -> Iterator[Row]:
+    """When rank 0 of 6 sums each bucket in one step of ResNet-18, counted from the start of its backward pass."""
+    events = measure(settings.sized(Job("ResNet-18", ranks=6, steps=1, part="buckets"))).trace
+    for name, start, end in events:
+        yield {"what": name, "begins (ms)": 1e3 * (start - events[0][1]), "ends (ms)": 1e3 * (end - events[0][1])}
 
 
 def ranks(settings: Settings) -> Iterator[Row]:
     """Growth with the ranks. They share this machine's cores, so the whole job's work grows with their number."""
-    for count in (3, 9) if settings.tiny else (3, 9, 15, 30):
+    for count in (9,) if settings.tiny else (15, 30):
         yield from _beside_ddp(settings, Job("FC", count, steps=max(15, 150 // count)), rounds=2)
 
 
@@ -165,5 +185,6 @@ def traffic(settings: Settings) -> Iterator[Row]:
 
 
 SUITES: dict[str, Callable[[Settings], Iterator[Row]]] = {
-    suite.__name__: suite for suite in (fc, resnet18, hosts, parameters, ranks, audit, totals, seeding, traffic)
+    suite.__name__: suite
+    for suite in (fc, resnet18, hosts, parameters, tensors, ranks, trace, audit, totals, seeding, traffic)
 }

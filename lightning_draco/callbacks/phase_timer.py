@@ -22,7 +22,8 @@ class PhaseTimer(Callback):
 
     Packing and hashing are "encode", waiting and transfers "communicate", voting and unpacking "decode", and the rest
     of the batch "compute". Loading data and validation are left out. The times are rank 0's, so waiting for a slower
-    rank is "communicate". On CUDA the timer synchronises at each change of phase, which slows the step.
+    rank is "communicate". Buckets that are done beside the backward pass count only for as long as they are waited for.
+    On CUDA the timer synchronises at each change of phase, which slows the step.
     """
 
     def __init__(self) -> None:
@@ -67,7 +68,7 @@ class PhaseTimer(Callback):
 
     def _switch(self, phase: Phase | None) -> None:
         if self._device.type == "cuda":
-            torch.cuda.synchronize(self._device)
+            torch.cuda.current_stream(self._device).synchronize()
         now = time.perf_counter()
         if self._phase is not None:
             self._seconds[self._phase] += now - self._since

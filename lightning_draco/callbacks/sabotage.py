@@ -58,11 +58,11 @@ class Sabotage:
 
     def corrupt_gradients(self) -> None:
         """Attack the rank's message."""
-        self._replace_message(lambda own: corrupted(self._attack, own) if self._lies() else None)
+        self._replace_message(lambda own: corrupted(self._attack, own) if self._lies() else None, self._lies)
 
     def collude(self) -> None:
         """Have the honest ranks show their messages to the first liar, which tells the other liars what to send."""
-        self._replace_message(self._collude)
+        self._replace_message(self._collude, lambda: bool(self._liars()))
 
     def corrupt_metrics(self) -> None:
         """Attack what the rank syncs."""
@@ -79,15 +79,9 @@ class Sabotage:
 
     def corrupt_protocol(self) -> None:
         """Forge ballots, and attack what the rank adds to its lane's sum or hands over in a repair."""
-        transport, flat = self._runtime.transport, self._runtime.reducer.flat
-
-        def add(original: Callable[..., None], key: Key, buffer: Tensor) -> None:
-            if self._lies():
-                flat.values.copy_(corrupted(self._attack, flat.values))
-            original(key, buffer)
-
+        transport = self._runtime.transport
         if self._runtime.lane is not None and self._runtime.layout.num_shards > 1:
-            self._wrap(self._runtime.lane, "sum", add)
+            self._corrupt_sums()
 
         def forge_on(links: Links) -> Links:
             self._wrap(links, "send", lambda send, peer, frame: send(peer, self._forge(frame)))
@@ -96,6 +90,24 @@ class Sabotage:
         forge_on(transport.links)
         self._wrap(transport, "start", lambda start, links, absent: start(forge_on(links), absent))
         self._wrap(transport, "lending", self._lend_lies)
+
+    def _corrupt_sums(self) -> None:
+        """The lie goes in after the checksums are taken."""
+        flat, lie = self._runtime.reducer.flat, None
+
+        def prepare(message: Tensor) -> None:
+            nonlocal lie
+            share = 1 / self._runtime.layout.num_shards
+            lie = corrupted(self._attack, message * share) if self._lies() else None
+
+        def add(original: Callable[[Tensor], None], bucket: Tensor) -> None:
+            if lie is not None:
+                span = flat.span_of_values(bucket)
+                flat.values[span] = lie[span]
+            original(bucket)
+
+        self._see_message(prepare, self._lies)
+        self._wrap(self._runtime.lane, "sum", add)
 
     def _lies(self) -> bool:
         return self._rank in self._liars()
@@ -109,18 +121,29 @@ class Sabotage:
             self._runtime.settings.defends and is_covered and not (is_trusted or is_own_word or UNANIMOUS in key.part)
         )
 
-    def _replace_message(self, make_lie: Callable[[Tensor], Tensor | None]) -> None:
+    def _replace_message(self, make_lie: Callable[[Tensor], Tensor | None], is_due: Callable[[], bool]) -> None:
         reducer = self._runtime.reducer
 
-        def submit(original: Callable[..., Tensor], parameters: Sequence[Tensor]) -> Tensor:
-            message = original(parameters)
+        def change(message: Tensor) -> None:
             if (lie := make_lie(message)) is not None:
                 message.copy_(lie)
                 if len(reducer.shards) == 1:  # the message is the gradient itself, so that is wrong too
                     reducer.flat.unpack()
+
+        self._see_message(change, is_due)
+
+    def _see_message(self, see: Callable[[Tensor], None], is_due: Callable[[], bool]) -> None:
+        """An attack takes the whole message. So where it ``is_due``, this rank sends no bucket before it has that."""
+
+        def begin(original: Callable[..., bool], key: Key, parameters: Sequence[Tensor], *, overlaps: bool) -> bool:
+            return original(key, parameters, overlaps=overlaps and not is_due())
+
+        def submit(original: Callable[..., Tensor], parameters: Sequence[Tensor]) -> Tensor:
+            see(message := original(parameters))
             return message
 
-        self._wrap(reducer, "submit", submit)
+        self._wrap(self._runtime.reducer, "begin", begin)
+        self._wrap(self._runtime.reducer, "submit", submit)
 
     def _forge(self, data: bytes) -> bytes:
         """Tell each peer another story than the last."""

@@ -15,7 +15,7 @@ from lightning_draco.protocol.job_file import JobFile
 from lightning_draco.protocol.journal import Journal
 from lightning_draco.protocol.layout import Layout
 from lightning_draco.protocol.places import Place
-from lightning_draco.reducers.lane import GRACE, LaneGroups
+from lightning_draco.reducers.lane import GRACE, LaneGroups, without_nccl_watchdog
 from lightning_draco.transport.address import Contact, is_endpoint
 from lightning_draco.transport.transport import Transport
 from lightning_draco.transport.zeromq import ZeroMQLinks
@@ -81,8 +81,10 @@ class Connection:
         """Each lane's process groups. torch has all ranks make every group, though only its members take part in it."""
         backend, key = dist.get_backend(), (tuple(lanes), timeout)
         if key not in self._lanes:
-            for_bytes = [new_group(lane, "gloo", timeout + GRACE) for lane in lanes]
-            for_sums = for_bytes if backend == "gloo" else [new_group(lane, backend, timeout + GRACE) for lane in lanes]
+            for_bytes = for_sums = [new_group(lane, "gloo", timeout + GRACE) for lane in lanes]
+            if backend != "gloo":
+                with without_nccl_watchdog():
+                    for_sums = [new_group(lane, backend, timeout + GRACE) for lane in lanes]
             # Members find each other through a store in rank 0's process, so that must not end before all have.
             self._swap(b"\0")
             self._lanes[key] = list(map(LaneGroups, for_bytes, for_sums))

@@ -27,6 +27,7 @@ from lightning_draco.protocol.presence import Presence
 from lightning_draco.protocol.reception import Opening
 from lightning_draco.protocol.values import Values
 from lightning_draco.protocol.visit import Over, Ticket
+from lightning_draco.reducers.base import Reducer
 from lightning_draco.reducers.lane import TorchLane
 from lightning_draco.state import entries
 from lightning_draco.state.entries import Entry, State
@@ -69,6 +70,7 @@ class Attendant:
     entrance: Entrance
     presence: Presence
     lane: TorchLane | None
+    reducer: Reducer
     values: Values
     faults: FaultLog
     muster: Muster
@@ -256,6 +258,7 @@ class Attendant:
         self.lead.follow()
         if self.lane is not None:
             self.lane.hang_up()
+        self.reducer.abandon()
         if not applies:
             log.error(
                 "[rank: %d] DRACO: this rank has failed %d times, and stays out. To fill its place, end this process"

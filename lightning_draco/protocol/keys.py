@@ -93,6 +93,10 @@ class Keys:
         self._notes.clear()
         return self.latest
 
+    def ahead_of(self, purpose: str) -> Key:
+        """The key of what a lane does ahead of an exchange at this place. It takes no number from that."""
+        return Key(self.latest.run, *self.place(), 0, purpose)
+
     def export(self) -> tuple[tuple[int, int, int, int, str, str], int, dict[str, int]]:
         """What another rank needs in order to issue the same keys from here on."""
         run, epoch, step, number, purpose, part = self.latest

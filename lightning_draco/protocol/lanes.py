@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
@@ -33,6 +34,16 @@ from lightning_draco.timing import Phases
 _OUT_OF_STEP = b"out of step".ljust(len(NO_CONTEXT))
 
 
+class Job(Protocol):
+    """Work in the background."""
+
+    def has_ended(self, seconds: float) -> bool:
+        """Wait up to ``seconds``."""
+
+    def check(self) -> None:
+        """Raise what it raised."""
+
+
 class Lane(Protocol):
     """The collectives of one complete data-parallel job. Nothing that comes out of them is trusted before a vote."""
 
@@ -42,8 +53,14 @@ class Lane(Protocol):
     def broadcast(self, key: Key, data: memoryview, shard: int) -> None:
         """Overwrite ``data`` with that of ``shard``."""
 
-    def sum(self, key: Key, buffer: Tensor) -> None:
-        """Replace ``buffer`` with its sum over the shards, to the same bits in every lane."""
+    def sum(self, buffer: Tensor) -> None:
+        """From inside a job: replace ``buffer`` with its sum over the shards, to the same bits in every lane."""
+
+    def wait(self, key: Key, job: Job) -> None:
+        """Wait for a job that may be waiting for lane-mates, for as long as they are there."""
+
+    def hang_up(self) -> None:
+        """Make any pending collective fail, and all later ones."""
 
 
 class SoloLane:
@@ -56,12 +73,21 @@ class SoloLane:
     def broadcast(self, key: Key, data: memoryview, shard: int) -> None:
         """Leave ``data`` as it is."""
 
-    def sum(self, key: Key, buffer: Tensor) -> None:
+    def sum(self, buffer: Tensor) -> None:
         """Leave ``buffer`` as it is."""
+
+    def wait(self, key: Key, job: Job) -> None:
+        """Wait for as long as it takes."""
+        while not job.has_ended(1):
+            pass
+        job.check()
+
+    def hang_up(self) -> None:
+        """Nothing is pending."""
 
 
 class Combined(NamedTuple):
-    """What came out of a lane. Two lanes agree only if their ``context`` does too."""
+    """What came out of a lane. A ``context`` says that this is no result, but what kept the lane from making one."""
 
     payload: Payload
     context: bytes = NO_CONTEXT
@@ -80,6 +106,10 @@ class Operation(ABC):
 
         Which of the lane's calls are made must follow from ``headers`` and earlier calls alone, or they wouldn't match.
         """
+
+    def own_claim(self, key: Key, contributed: Claim) -> Claim:
+        """What this rank has put in, once its lane is done. By default that is what it said before."""
+        return contributed
 
     @abstractmethod
     def receive(self, round_: Round, claim: Claim, combined: Payload | None) -> Payload:
@@ -125,7 +155,18 @@ class LaneVote:
         self._roster = roster
         self._phase = phases
 
-    def run(self, key: Key, operation: Operation, blame: FaultKind | None) -> Outcome | Disputed:
+    def open(self, key: Key, own: Claim) -> list[Claim] | Combined | None:
+        """Swap headers in the lane ahead of an operation, so that some of its collectives can start before it runs.
+
+        Returns each shard's claim, or ``None`` if a lane-mate's is malformed. If one is in another exchange, the lane is
+        spoiled, and what is returned goes to `run`.
+        """
+        headers, spoiled = self._swap_headers(key, self._lane or SoloLane(), Ballot(own))
+        return spoiled or ([header.own for header in headers] if len(headers) == self._layout.num_shards else None)
+
+    def run(
+        self, key: Key, operation: Operation, blame: FaultKind | None, *, spoiled: Combined | None = None
+    ) -> Outcome | Disputed:
         """Return the result that a quorum of lanes got.
 
         More than ``s`` faulty ranks can spoil too many lanes and still be a minority in each group. Then every group
@@ -134,7 +175,7 @@ class LaneVote:
         Raises:
             DracoError: If the ranks are out of step, or one is gone.
         """
-        payload, suspects = self._attempt(key, operation, blame)
+        payload, suspects = self._attempt(key, operation, blame, spoiled)
         if payload is None:
             if (dispute := operation.repair(key.then("own"))) is not None:
                 return dispute
@@ -146,10 +187,13 @@ class LaneVote:
             )
         return Outcome(payload, suspects)
 
-    def _attempt(self, key: Key, operation: Operation, blame: FaultKind | None) -> tuple[Payload | None, list[int]]:
+    def _attempt(
+        self, key: Key, operation: Operation, blame: FaultKind | None, spoiled: Combined | None = None
+    ) -> tuple[Payload | None, list[int]]:
         with self._phase("encode"):
             own = operation.contribute()
-        combined, ballot = self._in_lane(key, operation, own)
+        combined, ballot = self._in_lane(key, operation, own, spoiled)
+        ballot = replace(ballot, own=operation.own_claim(key, own.own))
         held = [] if combined is None else [combined.payload]
         with self._agreement.vote(key, self._group, ballot, held) as round_:
             with self._phase("decode"):
@@ -166,22 +210,17 @@ class LaneVote:
                 raise self._out_of_step(round_.obtain(claim, held[0] if held else None, MAX_VALUE_BYTES))
             return operation.receive(round_, claim, held[0] if held else None), suspects
 
-    def _in_lane(self, key: Key, operation: Operation, own: Ballot) -> tuple[Combined | None, Ballot]:
+    def _in_lane(
+        self, key: Key, operation: Operation, own: Ballot, combined: Combined | None
+    ) -> tuple[Combined | None, Ballot]:
         """Do the collective, and make the ballot about it. Headers come first, as mismatched calls abort or hang."""
         own = replace(own, signals=self._signals.to_tell(), testimony=self._faults.take_testimony()[:MAX_OWN_TESTIMONY])
         if self._lane is None:
             return None, Ballot(own.own, signals=own.signals)
-        header = pack_header(key.pack(), own)
-        with self._phase("communicate"):
-            table = self._lane.gather(key, memoryview(header), [len(header)] * self._layout.num_shards)
-        with self._phase("decode"):
-            keys, ballots = zip(*(unpack_header(bytes(row)) for row in table), strict=True)
-            headers = [ballot for ballot in ballots if ballot is not None]
-        combined: Combined | None = None
-        if len(set(keys)) > 1:
-            padded = [bytes([len(each)]) + each.ljust(MAX_KEY_BYTES)[:MAX_KEY_BYTES] for each in keys]
-            combined = Combined(Payload(padded), _OUT_OF_STEP)
-        elif len(headers) == len(ballots):
+        headers: list[Ballot] = []
+        if combined is None:
+            headers, combined = self._swap_headers(key, self._lane, own)
+        if combined is None and len(headers) == self._layout.num_shards:
             combined = operation.combine(key, self._lane, headers)
         testimony = tuple(dict.fromkeys(fault for each in (own, *headers) for fault in each.testimony))
         ballot = Ballot(own.own, signals=all_signals((own, *headers)), testimony=testimony)
@@ -190,6 +229,20 @@ class LaneVote:
         with self._phase("encode"):
             payload, context = combined
             return combined, replace(ballot, result=payload.claim, context=context, result_bytes=inline(payload))
+
+    def _swap_headers(self, key: Key, lane: Lane, own: Ballot) -> tuple[list[Ballot], Combined | None]:
+        """Return the readable headers, and where each shard is if they aren't all in this exchange."""
+        header = pack_header(key.pack(), own)
+        with self._phase("communicate"):
+            table = lane.gather(key, memoryview(header), [len(header)] * self._layout.num_shards)
+        with self._phase("decode"):
+            read = cache(unpack_header)  # in a step, hundreds of lane-mates may all say the same
+            keys, ballots = zip(*(read(bytes(row)) for row in table), strict=True)
+            headers = [ballot for ballot in ballots if ballot is not None]
+        if len(set(keys)) == 1:
+            return headers, None
+        padded = [bytes([len(each)]) + each.ljust(MAX_KEY_BYTES)[:MAX_KEY_BYTES] for each in keys]
+        return headers, Combined(Payload(padded), _OUT_OF_STEP)
 
     def _name_culprits(
         self,

@@ -84,7 +84,15 @@ class Round:
             pieces.append(piece)
         return Parcel(pieces)
 
-    def obtain(self, claim: Claim, own: Payload | None, limit: int, *, into: memoryview | None = None) -> Payload:
+    def obtain(
+        self,
+        claim: Claim,
+        own: Payload | None,
+        limit: int,
+        *,
+        into: memoryview | None = None,
+        holders: Sequence[int] | None = None,
+    ) -> Payload:
         """Get an agreed value, unless it is ``own``. A rank that has a parcel gets a parcel.
 
         Raises:
@@ -92,7 +100,11 @@ class Round:
         """
         if own is not None and own.claim == claim:
             return own
-        found = self.fetch_parcel(claim, own.pieces) if isinstance(own, Parcel) else self.fetch(claim, limit, into=into)
+        found: Payload | None
+        if isinstance(own, Parcel):
+            found = self.fetch_parcel(claim, own.pieces)
+        else:
+            found = self.fetch(claim, limit, into=into, holders=holders)
         if found is None:
             raise DracoError(
                 f"A rank could not get the agreed value in {self.key} from any rank that claimed it. More ranks are"

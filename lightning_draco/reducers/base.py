@@ -26,7 +26,7 @@ class Abort(NamedTuple):
 
 
 class Reducer(ABC):
-    """Averages gradients over shards.
+    """Averages gradients over shards, by `begin`, `submit`, `finish` and `apply`.
 
     Attributes:
         flat: Holds the gradients while they are averaged.
@@ -43,9 +43,22 @@ class Reducer(ABC):
         """Tells the submitted parameters from any others."""
         return self.flat.signature
 
+    def begin(self, key: Key, parameters: Sequence[Tensor], *, overlaps: bool) -> bool:
+        """Start an average, unless one has been. Returns whether to `notice` the gradients of the pass that follows."""
+        return False
+
+    def notice(self, parameter: Tensor) -> None:  # noqa: B027
+        """The backward pass has added to this parameter's gradient."""
+
+    def interrupt(self) -> None:  # noqa: B027
+        """The backward pass has raised. The script may catch that, and try again."""
+
     @abstractmethod
     def submit(self, parameters: Sequence[Tensor]) -> Tensor:
-        """Take the gradients of this rank's own shard, and return its message: the vector that it will put in."""
+        """Take the gradients of this rank's own shard, and return its message: the vector that it will put in.
+
+        The message is whole, and may be changed, only if the average hasn't overlapped with the pass.
+        """
 
     @abstractmethod
     def finish(self, key: Key) -> Commit | Abort:
@@ -58,6 +71,9 @@ class Reducer(ABC):
     @abstractmethod
     def replicas_of(self, suspect: int) -> Sequence[int]:
         """The ranks that vote on any of the shards that ``suspect`` computes."""
+
+    def abandon(self) -> None:  # noqa: B027
+        """Drop an average that will not be finished."""
 
     def release(self) -> None:
         """Free the buffers."""

@@ -1,28 +1,41 @@
 """All gradients in one reusable buffer."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
 
 import torch
 from blake3 import blake3
 from torch import Tensor
 
+from lightning_draco.compat.torch_internals import copy_each
+from lightning_draco.digest.payload import to_device
+
+_ALIGNMENT = 64
+
 
 class FlatGradients:
     """Packs parameters' gradients into one vector, and unpacks the result.
 
+    Args:
+        device: Where the buffer lies.
+        least_dtype: The buffer is at least as precise as this.
+        notes: The length of ``notes``.
+
     Attributes:
-        buffer: ``values``, then ``marks``.
-        values: The gradients, with zeros where there is none.
+        buffer: ``marks``, ``notes``, some padding, and then ``values``.
         marks: Two for each parameter: whether it has a gradient, and whether that is dense. They add up over shards,
             so a parameter that no shard used keeps ``None``, and a gradient that is sparse in all stays sparse.
+        notes: Room for whatever else is to be added up. Packing fills it with zeros.
+        values: The gradients, with zeros where there is none.
+        sizes: How many of the values each parameter has.
         signature: Tells lists of parameters apart, so that ranks with different ones never swap bytes.
         has_sparse: Whether a packed gradient was sparse. Unpacking gives such a one another form.
     """
 
-    def __init__(self, device: torch.device, least_dtype: torch.dtype | None = None) -> None:
+    def __init__(self, device: torch.device, least_dtype: torch.dtype | None = None, notes: int = 0) -> None:
         self._device = device
         self._least_dtype = least_dtype
+        self._notes = notes
         self.release()
 
     def release(self) -> None:
@@ -30,10 +43,16 @@ class FlatGradients:
         self._parameters: Sequence[Tensor] = ()
         self._shapes: list[tuple[torch.Size, torch.dtype]] | None = None
         self._views: list[Tensor] = []
-        self._storage = self._mirror = torch.empty(0)
-        self.buffer = self.values = self.marks = self._storage
+        self._packed_marks: list[bool] | None = None
+        self._storage = self._head = self._packed_head = torch.empty(0, device="cpu")
+        self.buffer = self.values = self.marks = self.notes = self._storage
+        self.sizes: list[int] = []
         self.signature = ""
         self.has_sparse = False
+
+    def holds(self, parameters: Sequence[Tensor]) -> bool:
+        """Whether these are the chosen parameters."""
+        return parameters is self._parameters or list(map(id, parameters)) == list(map(id, self._parameters))
 
     def select(self, parameters: Sequence[Tensor]) -> None:
         """Choose the parameters. Memory is allocated only when they need more than any before."""
@@ -41,54 +60,82 @@ class FlatGradients:
         shapes = [(parameter.shape, parameter.dtype) for parameter in parameters]
         if shapes == self._shapes:
             return
-        self._shapes = shapes
         reals = [_real(parameter) for parameter in parameters]
         dtypes = [real.dtype for real in reals] + ([self._least_dtype] if self._least_dtype else [])
         dtype = reduce(torch.promote_types, dtypes) if dtypes else torch.float32
         sizes = [real.numel() for real in reals]
-        length = sum(sizes) + 2 * len(sizes)
+        head = -(-(2 * len(sizes) + self._notes) // _ALIGNMENT) * _ALIGNMENT
+        length = head + sum(sizes)
         if (self._storage.dtype, self._storage.device) != (dtype, self._device) or len(self._storage) < length:
             self._storage = torch.empty(length, dtype=dtype, device=self._device)
+        self._shapes, self.sizes, self._packed_marks = shapes, sizes, None
         self.buffer = self._storage[:length]
-        self.values, self.marks = self.buffer.split([sum(sizes), 2 * len(sizes)])
+        self._head, self.values = self.buffer.split([head, sum(sizes)])
+        self.marks, self.notes = self._head[: 2 * len(sizes) + self._notes].split([2 * len(sizes), self._notes])
         self._views = [part.view(real.shape) for part, real in zip(self.values.split(sizes), reals, strict=True)]
         self.signature = f"{len(sizes)} tensors, {sum(sizes)} values, {blake3(repr(shapes).encode()).hexdigest(6)}"
 
-    @torch.no_grad()
     def pack(self) -> None:
-        """Copy the gradients in."""
-        marks = []
-        for parameter, view in zip(self._parameters, self._views, strict=True):
-            gradient = parameter.grad
-            marks += [gradient is not None, gradient is not None and not gradient.is_sparse]
-            if gradient is None:
-                view.zero_()
-            else:
-                view.copy_(_real(gradient.to_dense()))
-        self.has_sparse = marks[0::2] != marks[1::2]
-        self.marks.copy_(torch.tensor(marks, device="cpu"))
+        """Copy everything in."""
+        self.pack_values(range(len(self._parameters)))
+        self.pack_marks()
 
     @torch.no_grad()
-    def unpack(self) -> None:
-        """Copy the buffer out to the gradients."""
-        marks = (self.marks != 0).view(-1, 2).tolist()
-        for parameter, view, (is_used, is_dense) in zip(self._parameters, self._views, marks, strict=True):
+    def pack_values(self, positions: Iterable[int]) -> None:
+        """Copy in the gradients of some parameters."""
+        views, gradients = [], []
+        for position in positions:
+            view, gradient = self._views[position], self._parameters[position].grad
+            if gradient is None:
+                view.zero_()
+            elif self._is_plain(gradient):
+                views.append(view)
+                gradients.append(gradient)
+            else:
+                view.copy_(_real(gradient.to_dense()))
+        copy_each(views, gradients)
+
+    def pack_marks(self) -> None:
+        """Write all that comes before the values. It seldom changes, and so is kept on the device."""
+        gradients = (parameter.grad for parameter in self._parameters)
+        marks = [mark for each in gradients for mark in (each is not None, each is not None and not each.is_sparse)]
+        if marks != self._packed_marks:
+            head = torch.tensor(marks + [False] * (len(self._head) - len(marks)), device="cpu").to(self._head.dtype)
+            self._packed_head, self._packed_marks = to_device(head, self._device), marks
+            self.has_sparse = marks[0::2] != marks[1::2]
+        self._head.copy_(self._packed_head)
+
+    @torch.no_grad()
+    def unpack(self, marks: Tensor | None = None) -> None:
+        """Copy the buffer out to the gradients. A copy of the ``marks`` on the host saves a wait for the device."""
+        pairs = ((self.marks if marks is None else marks) != 0).view(-1, 2).tolist()
+        gradients, views = [], []
+        for parameter, view, (is_used, is_dense) in zip(self._parameters, self._views, pairs, strict=True):
             if not is_used:
                 parameter.grad = None
                 continue
             gradient = parameter.grad
             if gradient is None or gradient.is_sparse or gradient.is_conj() or 0 in gradient.stride():
-                gradient = torch.empty_like(parameter)
-            _real(gradient).copy_(view)
-            parameter.grad = gradient if is_dense else gradient.to_sparse(1)
+                gradient = parameter.grad = torch.empty_like(parameter)
+            if is_dense and self._is_plain(gradient):
+                gradients.append(gradient)
+                views.append(view)
+            else:
+                _real(gradient).copy_(view)
+                parameter.grad = gradient if is_dense else gradient.to_sparse(1)
+        copy_each(gradients, views)
 
-    def to_host(self) -> Tensor:
-        """The buffer on the CPU, where it is hashed and sent. On a CPU job this is the buffer itself."""
-        if self._device.type == "cpu":
-            return self.buffer
-        if self._mirror.dtype != self.buffer.dtype or len(self._mirror) < len(self.buffer):
-            self._mirror = torch.empty_like(self._storage, device="cpu", pin_memory=self._device.type == "cuda")
-        return self._mirror[: len(self.buffer)].copy_(self.buffer)
+    def split(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The marks and the values in a copy of the buffer."""
+        return like[: len(self.marks)], like[len(self._head) :]
+
+    def span_of_values(self, part: Tensor) -> slice:
+        """Which of the values lie in a ``part`` of the buffer."""
+        start = int(part.storage_offset()) - len(self._head)
+        return slice(max(start, 0), start + len(part))
+
+    def _is_plain(self, gradient: Tensor) -> bool:
+        return type(gradient) is Tensor and gradient.dtype is self.buffer.dtype and not gradient.is_sparse
 
 
 def _real(tensor: Tensor) -> Tensor:

@@ -1,9 +1,11 @@
 """A lane's collectives, through ``torch.distributed``, in a process group that holds that lane alone."""
 
+import os
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import timedelta
+from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -11,19 +13,22 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from lightning_draco.compat.torch_internals import copy_each
 from lightning_draco.digest.payload import allocate, as_tensor
 from lightning_draco.protocol.keys import Key
+from lightning_draco.protocol.lanes import Job
 from lightning_draco.protocol.presence import Patience, Presence
+from lightning_draco.reducers.tree import Transfers, TreeSum
 from lightning_draco.transport.frames import Cause, Missing
 from lightning_draco.transport.transport import Transport
 
-# Bounds the scratch memory of the ordered sum.
+# Bounds the scratch memory of a sum.
 _BLOCK_VALUES = 1 << 24
 # Some systems cap one socket write at 2 GiB.
 _BLOCK_BYTES = 1 << 28
-_LOOK_UP_EVERY = timedelta(seconds=0.25)
-_POLL_SECONDS = 1e-4
-_UNUSED_TAG = 1
+_LOOK_UP_SECONDS = 0.25
+_SUM_TAG, _UNUSED_TAG = 0, 1
+_NCCL_ERRORS = "TORCH_NCCL_ASYNC_ERROR_HANDLING"  # each group reads it once, as it is made
 # A back end's own timeout closes the group without a word of who was late, so ours must come first.
 GRACE = timedelta(minutes=1)
 
@@ -35,27 +40,38 @@ class LaneGroups(NamedTuple):
     for_sums: dist.ProcessGroup
 
 
+@contextmanager
+def without_nccl_watchdog() -> Iterator[None]:
+    """For making a lane's groups. The watchdog would end a rank whose lane-mate is lost, where it could come back."""
+    before = os.environ.get(_NCCL_ERRORS)
+    os.environ[_NCCL_ERRORS] = "0"
+    try:
+        yield
+    finally:
+        del os.environ[_NCCL_ERRORS]
+        os.environ.update({} if before is None else {_NCCL_ERRORS: before})
+
+
 class TorchLane:
     """One complete data-parallel job.
 
     Args:
         ranks: The lane's ranks in shard order.
         groups: Its process groups, which number those ranks in ascending order. A lane that comes back has new ones.
-        adds_in_order: gloo's all-reduce adds in an order that follows from the ranks' order alone. Other back ends
-            choose theirs by the hardware, and a lane whose ranks are not in shard order would differ too.
+        tree: This rank's part in a sum. A back end's all-reduce would choose its order by the hardware.
         transport: Tells when a lane-mate has stopped.
         presence: Says why a collective failed.
     """
 
     def __init__(
-        self, ranks: Sequence[int], groups: LaneGroups, adds_in_order: bool, transport: Transport, presence: Presence
+        self, ranks: Sequence[int], groups: LaneGroups, tree: TreeSum, transport: Transport, presence: Presence
     ) -> None:
         self._ranks = ranks
         self._members = sorted(ranks)
         self._places = [self._members.index(rank) for rank in ranks]
         self._mates = [rank for rank in ranks if rank != transport.rank]
         self.groups = groups
-        self._adds_in_order = adds_in_order
+        self._tree = tree
         self._transport = transport
         self._presence = presence
 
@@ -65,7 +81,7 @@ class TorchLane:
         sizes = [length for _, length in sorted(zip(self._ranks, lengths, strict=True))]
         expected, table = lengths[self._ranks.index(self._transport.rank)], allocate(sum(sizes))
         copies = (as_tensor(own) if len(own) == expected else as_tensor(bytes(expected))).repeat(size)
-        self._run(key, self.groups.for_bytes, "alltoall_base", as_tensor(table), copies, sizes, [expected] * size)
+        self._run(key, "alltoall_base", as_tensor(table), copies, sizes, [expected] * size)
         ends = list(accumulate(sizes))
         return [table[ends[place] - sizes[place] : ends[place]] for place in self._places]
 
@@ -73,69 +89,30 @@ class TorchLane:
         """Overwrite ``data`` with that of ``shard``."""
         for start in range(0, len(data), _BLOCK_BYTES):
             block = as_tensor(data[start : start + _BLOCK_BYTES])
-            self._run(key, self.groups.for_bytes, "broadcast", block, self._places[shard])
+            self._run(key, "broadcast", block, self._places[shard])
 
-    def sum(self, key: Key, buffer: Tensor) -> None:
-        """Replace ``buffer`` with its sum over the shards."""
-        if self._adds_in_order:
-            for block in buffer.split(_BLOCK_VALUES):
-                self._sum_in_order(key, block)
-        else:
-            self._run(key, self.groups.for_sums, "allreduce", [buffer])
+    def sum(self, buffer: Tensor) -> None:
+        """From inside a job: replace ``buffer`` with its sum over the shards."""
+        is_gloo = self.groups.for_sums is self.groups.for_bytes
+        for block in buffer.split(_BLOCK_VALUES):
+            summed = block.cpu() if is_gloo else block  # gloo sends only from the host
+            self._tree(summed, self._exchange_one_by_one if is_gloo else partial(self._exchange_at_once, like=block))
+            if summed is not block:
+                block.copy_(summed)
 
-    def _sum_in_order(self, key: Key, block: Tensor) -> None:
-        """Each rank adds one slice from all shards, and all gather the slices: the traffic of an all-reduce."""
-        padded = block.new_zeros(len(self._ranks), -(-len(block) // len(self._ranks)))
-        padded.view(-1)[: len(block)] = block
-        slices = torch.empty_like(padded)
-        self._run(key, self.groups.for_sums, "alltoall_base", slices, padded, [], [])
-        total = slices[self._places[0]]
-        for place in self._places[1:]:
-            total += slices[place]
-        self._run(key, self.groups.for_sums, "allgather", [list(padded)], [total])
-        block.copy_(padded.view(-1)[: len(block)])
-
-    def _run(self, key: Key, group: dist.ProcessGroup, collective: str, *args: Any) -> None:
-        """Call the group's own method, since torch's functions know only the groups that all ranks made together."""
-        doing, patience = f"in {key}", Patience(self._presence.seconds)
-        try:
-            with self._transport.waiting_for(self._mates):
-                with self._failing(doing):
-                    work = getattr(group, collective)(*args)
-                while True:
-                    with self._failing(doing):
-                        if self._wait(work, group):
-                            return
-                    self._presence.require(self._transport.gone(self._mates), doing)
-                    overdue = self._transport.silent(self._mates) or dict.fromkeys(self._mates, Missing(Cause.LATE))
-                    self._presence.bear_with(overdue, doing, patience)
-        except BaseException as error:
-            self._presence.stop(error)  # first, so that the lane-mates know why their collective fails
-            self.hang_up()
-            raise
-
-    @contextmanager
-    def _failing(self, doing: str) -> Iterator[None]:
-        try:
-            yield
-        except RuntimeError as error:
-            self._presence.after_failure(self._mates, doing, error)
-
-    def _wait(self, work: dist.Work, group: dist.ProcessGroup) -> bool:
-        """Return whether the collective ended before a lane-mate stopped or fell silent, and before the timeout."""
-        deadline, has_stopped = time.monotonic() + self._presence.seconds, False
-        while not work.is_completed():
-            if has_stopped or time.monotonic() > deadline:
-                return False
-            # A lane-mate may stop just after it has done its part, so its bytes get one more turn to arrive.
-            has_stopped = bool(self._transport.gone(self._mates) or self._transport.silent(self._mates))
-            if group is self.groups.for_bytes:
-                with suppress(RuntimeError):
-                    work.wait(_LOOK_UP_EVERY)
+    def wait(self, key: Key, job: Job) -> None:
+        """Wait for a job that may be waiting for lane-mates, for as long as they are there."""
+        with self._watching(key) as doing:
+            self._await(doing, job.has_ended)
+            try:
+                job.check()
+            except _BackendError:
+                raise
+            except Exception as error:  # this rank's own, such as a lack of memory
+                own_error = error
             else:
-                _poll(work)
-        work.wait()
-        return True
+                return
+        raise own_error
 
     def hang_up(self) -> None:
         """End any pending collective, which would keep the process from exiting."""
@@ -148,9 +125,89 @@ class TorchLane:
                 nothing = torch.empty(1, device="cpu")
                 self.groups.for_bytes.recv([nothing], place, _UNUSED_TAG).wait(timedelta(milliseconds=1))
 
+    def _exchange_one_by_one(self, sends: Transfers, receives: Transfers) -> None:
+        """gloo moves each tensor from where it lies to where it belongs."""
+        group = self.groups.for_sums
+        with _reporting():
+            works = [group.recv([part], self._places[shard], _SUM_TAG) for shard, part in receives if len(part)]
+            works += [group.send([part], self._places[shard], _SUM_TAG) for shard, part in sends if len(part)]
+            for work in works:
+                work.wait()
 
-def _poll(work: dist.Work) -> None:
-    """NCCL's ``wait`` doesn't block the host, and with a time limit it gives up the collective for good."""
-    end = time.monotonic() + _LOOK_UP_EVERY.total_seconds()
-    while not work.is_completed() and time.monotonic() < end:
-        time.sleep(_POLL_SECONDS)
+    def _exchange_at_once(self, sends: Transfers, receives: Transfers, *, like: Tensor) -> None:
+        """One call, since NCCL must be given them all together. Its ``wait`` holds up only the device's stream."""
+        (outgoing, sent), (incoming, expected) = self._by_place(sends), self._by_place(receives)
+        given, room = torch.cat([like[:0], *outgoing]), like.new_empty(sum(expected))
+        with _reporting():
+            self.groups.for_sums.alltoall_base(room, given, expected, sent).wait()
+        copy_each(incoming, list(room.split([len(part) for part in incoming])) if incoming else [])
+
+    def _by_place(self, transfers: Transfers) -> tuple[list[Tensor], list[int]]:
+        """The tensors in the group's order, and how many values each member has in them."""
+        lengths = [0] * len(self._places)
+        for shard, part in transfers:
+            lengths[self._places[shard]] += len(part)
+        return [part for _, part in sorted(transfers, key=lambda each: self._places[each[0]])], lengths
+
+    def _run(self, key: Key, collective: str, *args: Any) -> None:
+        """Call the group's own method, since torch's functions know only the groups that all ranks made together."""
+        with self._watching(key) as doing:
+            with _reporting():
+                work = getattr(self.groups.for_bytes, collective)(*args)
+            self._await(doing, partial(_has_ended, work))
+            with _reporting():
+                work.wait()
+
+    @contextmanager
+    def _watching(self, key: Key) -> Iterator[str]:
+        doing = f"in {key}"
+        try:
+            with self._transport.waiting_for(self._mates):
+                try:
+                    yield doing
+                except _BackendError as error:
+                    self._presence.after_failure(self._mates, doing, error.cause)
+        except BaseException as error:
+            self._presence.stop(error)  # first, so that the lane-mates know why their collective fails
+            self.hang_up()
+            raise
+
+    def _await(self, doing: str, has_ended: Callable[[float], bool]) -> None:
+        patience = Patience(self._presence.seconds)
+        while not self._ends_in_time(has_ended):
+            self._presence.require(self._transport.gone(self._mates), doing)
+            overdue = self._transport.silent(self._mates) or dict.fromkeys(self._mates, Missing(Cause.LATE))
+            self._presence.bear_with(overdue, doing, patience)
+
+    def _ends_in_time(self, has_ended: Callable[[float], bool]) -> bool:
+        """Return whether the work ended before a lane-mate stopped or fell silent, and before the timeout."""
+        deadline = time.monotonic() + self._presence.seconds
+        while not has_ended(_LOOK_UP_SECONDS):
+            if self._transport.gone(self._mates) or self._transport.silent(self._mates):
+                # A lane-mate may stop just after it has done its part, so its bytes get one more turn to arrive.
+                return has_ended(_LOOK_UP_SECONDS)
+            if time.monotonic() > deadline:
+                return False
+        return True
+
+
+class _BackendError(Exception):
+    """A collective has failed, which is seldom this rank's own doing."""
+
+    def __init__(self, cause: RuntimeError) -> None:
+        super().__init__(str(cause))
+        self.cause = cause
+
+
+@contextmanager
+def _reporting() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise _BackendError(error) from error
+
+
+def _has_ended(work: dist.Work, seconds: float) -> bool:
+    with suppress(RuntimeError):
+        work.wait(timedelta(seconds=seconds))
+    return work.is_completed()

@@ -1,127 +1,196 @@
 """The peer topology: sum in each lane, and vote on the sum. No machine is trusted."""
 
+import struct
+import threading
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_draco.digest.checksum import checksum
-from lightning_draco.digest.payload import Claim, Payload, view_of
+from lightning_draco.compat.torch_internals import version_of
+from lightning_draco.digest.hashers import CHECKSUM_BYTES, hasher_for
+from lightning_draco.digest.payload import Payload
 from lightning_draco.protocol.agreement import Agreement
-from lightning_draco.protocol.keys import Key
-from lightning_draco.protocol.lanes import Combined, Lane, LaneVote, Operation
-from lightning_draco.protocol.layout import Group, Layout
-from lightning_draco.protocol.messages import MAX_STATE_BYTES, Ballot
-from lightning_draco.protocol.round import Round
+from lightning_draco.protocol.keys import Key, detailed
+from lightning_draco.protocol.lanes import Combined, Lane, LaneVote, SoloLane
+from lightning_draco.protocol.layout import Layout
 from lightning_draco.protocol.tally import Disputed
+from lightning_draco.reducers.average import Average, Bench
+from lightning_draco.reducers.background import Background
 from lightning_draco.reducers.base import Abort, Commit, Reducer
+from lightning_draco.reducers.buckets import Buckets, bucket_length
 from lightning_draco.reducers.flat import FlatGradients
 from lightning_draco.timing import Phases
 
+# Several optimizers take turns, each with its own parameters.
+_REMEMBERED_LISTS = 8
+_LAST_WAIT_SECONDS = 10.0
+
 
 class PeerReducer(Reducer):
-    """For the repetition code."""
+    """For the repetition code. Buckets go while the backward pass runs.
+
+    All buckets but one go between the lane's opening and its header, on every rank, however its pass went.
+
+    Args:
+        lane: This rank's. A spare has none, unless there is only one shard.
+    """
 
     def __init__(
-        self, agreement: Agreement, lanes: LaneVote, layout: Layout, device: torch.device, phases: Phases
+        self,
+        agreement: Agreement,
+        lanes: LaneVote,
+        lane: Lane | None,
+        layout: Layout,
+        background: Background,
+        bucket_bytes: int,
+        device: torch.device,
+        phases: Phases,
     ) -> None:
-        self.flat = FlatGradients(device)
-        self.shards = (layout.shard_of(agreement.rank),)
-        self._agreement = agreement
+        shard, group, count = layout.shard_of(agreement.rank), layout.group_of(agreement.rank), layout.num_shards
+        self.flat = FlatGradients(device, notes=CHECKSUM_BYTES * count * (count > 1 and len(group.members) > 1))
+        self.shards = (shard,)
+        self.judges = group.voters
+        hasher = hasher_for(device)
+        self._bench = Bench(self.flat, hasher, background, lane or SoloLane(), agreement, group, shard, count, phases)
         self._lanes = lanes
-        self._group = layout.group_of(agreement.rank)
-        self.judges = self._group.voters
-        self._num_shards = layout.num_shards
-        self._phase = phases
-        self._has_changed = False
+        self._has_lane = lane is not None
+        self._bucket_bytes = bucket_bytes
+        self._known: dict[tuple[object, ...], Buckets] = {}
+        # Parameters on two devices get their gradients from two threads.
+        self._lock = threading.Lock()
+        self._buckets = Buckets((), (), 1)
+        self._open: Average | None = None
+        self._done: Average | None = None
+        self._spoiled: Combined | None = None
+        self._packed: dict[int, tuple[Tensor | None, int]] = {}
+
+    @override
+    def begin(self, key: Key, parameters: Sequence[Tensor], *, overlaps: bool) -> bool:
+        if self._open is not None and self.flat.holds(parameters):
+            return False  # the script has caught an error in an earlier pass, for which the lane had opened
+        if self._open is not None:
+            self._open.wait(key)
+        with self._bench.phase("encode"):
+            self.flat.select(parameters)
+            self._buckets = self._buckets_of(parameters)
+            self._open = average = Average(self._bench, self._buckets.starts)
+        self._spoiled, self._packed = None, {}
+        if self._has_lane and self._buckets.order:
+            average.due = self._open_lane(key._replace(purpose=detailed(key.purpose, self.signature)))
+            self._buckets.start_pass()
+        return overlaps and bool(average.due)
+
+    @override
+    def notice(self, parameter: Tensor) -> None:
+        with self._lock:
+            average, buckets = self._open, self._buckets
+            if average is None or (position := buckets.position_of(parameter)) is None:
+                return
+            average.is_stale |= position in self._packed
+            # A bucket waits for the next gradient after its last, so that all other hooks on that one have run.
+            while average.due and buckets.is_ready(average.due[0]) and not buckets.has(average.due[0], position):
+                with self._bench.phase("encode"):
+                    self._pack(buckets.members[average.due[0]])
+                    average.send_next()
+            buckets.note(position)
+
+    @override
+    def interrupt(self) -> None:
+        if (average := self._open) is not None:
+            average.is_stale = average.is_stale or bool(self._packed or average.due)
+            average.send_due()
+            self._packed = {}
 
     @override
     def submit(self, parameters: Sequence[Tensor]) -> Tensor:
-        with self._phase("encode"):
-            self.flat.select(parameters)
-            self.flat.pack()
+        average = self._require(self._open)
+        with self._bench.phase("encode"):
+            if not average.is_stale and any(_has_changed(parameters[at], *then) for at, then in self._packed.items()):
+                # Some hook of the script's changes gradients that are done. It would do so at every step.
+                average.is_stale, self._buckets.goes_early = True, False
+            if not average.is_stale:
+                self.flat.pack_values(at for at in range(len(parameters)) if at not in self._packed)
+                self.flat.pack_marks()
+            self._packed = {}
         return self.flat.values
 
     @override
     def finish(self, key: Key) -> Commit | Abort:
-        total = _Sum(self.flat, self._agreement, self._group, self._num_shards, self._phase)
-        outcome = self._lanes.run(key, total, "gradient")
+        average = self._require(self._open)
+        order = self._buckets.end_pass()
+        outcome = self._lanes.run(key, average, "gradient", spoiled=self._spoiled)
+        self._open, self._done = None, average
+        if self._bench.shard == 0:
+            self._buckets.order = order
         if isinstance(outcome, Disputed):
-            return Abort(outcome.reason, [self._group])
-        self._has_changed = total.has_changed
+            return Abort(outcome.reason, [self._bench.group])
         return Commit(outcome.suspects)
 
     @override
     def apply(self) -> None:
-        if self._has_changed or self.flat.has_sparse:
-            with self._phase("decode"):
-                self.flat.unpack()
+        average, self._done = self._require(self._done), None
+        if average.has_changed or self.flat.has_sparse:
+            with self._bench.phase("decode"):
+                self.flat.unpack(average.marks)
 
     @override
     def replicas_of(self, suspect: int) -> Sequence[int]:
-        return self._group.voters
-
-
-class _Sum(Operation):
-    """The mean of one step's gradients, in the flat buffer.
-
-    Attributes:
-        has_changed: Whether the buffer holds anything but the rank's own gradient. With one shard it seldom does.
-    """
-
-    def __init__(
-        self, flat: FlatGradients, agreement: Agreement, group: Group, num_shards: int, phases: Phases
-    ) -> None:
-        self.has_changed = False
-        self._flat = flat
-        self._agreement = agreement
-        self._group = group
-        self._num_shards = num_shards
-        self._phase = phases
-        self._is_voted = len(group.members) > 1
+        return self.judges
 
     @override
-    def contribute(self) -> Ballot:
-        if not self._is_voted:
-            return Ballot()
-        self._own = Payload([host := self._flat.to_host()])
-        return Ballot(checksum(host) if self._num_shards > 1 else self._own.claim)
+    def abandon(self) -> None:
+        if self._open is not None and not self._open.is_idle(_LAST_WAIT_SECONDS):
+            self._bench.lane.hang_up()
+        self._bench.background.stop()
+        self._open = self._done = None
+        self._packed = {}
 
     @override
-    def combine(self, key: Key, lane: Lane, headers: Sequence[Ballot]) -> Combined:
-        if self._num_shards > 1:
-            with self._phase("communicate"):
-                # Scaling first, as DDP does, keeps a half-precision sum from overflowing.
-                self._flat.values.mul_(1 / self._num_shards)
-                lane.sum(key, self._flat.buffer)
-            self.has_changed = True
-        with self._phase("encode"):
-            if not self._is_voted:
-                return Combined(Payload([]))
-            # With the shards' checksums, two lanes that different faults turned to NaN don't agree.
-            checksums = Payload([header.own.digest for header in headers]).claim.digest
-            return Combined(Payload([self._flat.to_host()]) if self._num_shards > 1 else self._own, checksums)
+    def release(self) -> None:
+        self.abandon()
+        super().release()
+        self._known, self._buckets = {}, Buckets((), (), 1)
 
-    @override
-    def receive(self, round_: Round, claim: Claim, combined: Payload | None) -> Payload:
-        if combined is not None and combined.claim == claim:
-            return combined
-        with self._phase("encode"):
-            host = self._flat.to_host()
-        agreed = round_.obtain(claim, None, MAX_STATE_BYTES, into=view_of(host))
-        self._take(host)
-        return agreed
+    def _buckets_of(self, parameters: Sequence[Tensor]) -> Buckets:
+        flat, name = self.flat, (self.signature, *map(id, parameters))
+        if name not in self._known:
+            if len(self._known) == _REMEMBERED_LISTS:
+                del self._known[next(iter(self._known))]
+            length = bucket_length(len(flat.values), flat.values.element_size(), len(parameters), self._bucket_bytes)
+            self._known[name] = Buckets(parameters, flat.sizes, length)
+        return self._known[name]
 
-    @override
-    def repair(self, key: Key) -> Disputed | None:
-        with self._phase("encode"):
-            self._flat.pack()
-            host = self._flat.to_host()
-        vouched = self._agreement.vouch(key, self._group, Payload([host]), "gradient", into=view_of(host))
-        self._take(host)
-        return vouched if isinstance(vouched, Disputed) else None
+    def _open_lane(self, key: Key) -> list[int]:
+        """Make sure that the lane-mates sum the same buckets, and return their order, which is shard 0's."""
+        buckets, layout = self._buckets, struct.Struct(f"<{len(self._buckets.order)}I")
+        packed = bytearray(layout.pack(*buckets.order))
+        opened = self._lanes.open(key, Payload([packed]).claim)
+        if not isinstance(opened, list):
+            self._spoiled = opened
+            return []
+        if len(set(opened)) > 1:
+            with self._bench.phase("communicate"):
+                self._bench.lane.broadcast(key, memoryview(packed), 0)
+            if sorted(order := layout.unpack(packed)) != sorted(buckets.order):
+                return sorted(buckets.order)
+            buckets.order = list(order)
+        return list(buckets.order)
 
-    def _take(self, host: Tensor) -> None:
-        self._flat.buffer.copy_(host)
-        self.has_changed = True
+    def _pack(self, positions: Sequence[int]) -> None:
+        positions = [position for position in positions if position not in self._packed]
+        self.flat.pack_values(positions)
+        for position in positions:
+            gradient = self._buckets.parameters[position].grad
+            self._packed[position] = gradient, 0 if gradient is None else version_of(gradient)
+
+    @staticmethod
+    def _require(average: Average | None) -> Average:
+        if average is None:
+            raise RuntimeError("A reducer's `begin`, `submit`, `finish` and `apply` must be called in that order.")
+        return average
+
+
+def _has_changed(parameter: Tensor, gradient: Tensor | None, version: int) -> bool:
+    return parameter.grad is not gradient or (gradient is not None and version_of(gradient) != version)

@@ -64,8 +64,8 @@ class ServerReducer(Reducer):
     def submit(self, parameters: Sequence[Tensor]) -> Tensor:
         self.add(self.shards[0], parameters)
         with self._phase("encode"):
-            self._result = self.flat.to_host()
-            own = self._result[: len(self.flat.values)]
+            self._result = self._to_host()
+            _, own = self.flat.split(self._result)
             self._message = own if self._encoder is None else self._encoder.finish().cpu()
         self._signature, self._encoder = "", None
         return self._message
@@ -96,9 +96,18 @@ class ServerReducer(Reducer):
         self._message = self._result = self._messages = torch.empty(0)
         self._encoder = None
 
+    def _to_host(self) -> Tensor:
+        """The buffer on the CPU, from where it is sent. On a CPU job this is the buffer itself."""
+        buffer = self.flat.buffer
+        if buffer.is_cpu:
+            return buffer
+        if (self._result.dtype, self._result.shape) != (buffer.dtype, buffer.shape):
+            self._result = torch.empty_like(buffer, device="cpu", pin_memory=buffer.is_cuda)
+        return self._result.copy_(buffer)
+
     def _decide(self, round_: Round) -> Verdict | Disputed:
         marks = self._collect(round_)
-        values, result_marks = self._result.split([len(self.flat.values), len(self.flat.marks)])
+        result_marks, values = self.flat.split(self._result)
         try:
             suspects = self._scheme.decode(self._messages, values)
         except Exception as cause:  # an aggregator may be the user's

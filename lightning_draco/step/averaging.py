@@ -1,6 +1,7 @@
 """The one place where a step's fate is acted on."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -12,6 +13,7 @@ from lightning_draco.protocol.presence import Presence
 from lightning_draco.reducers.base import Abort, Reducer
 from lightning_draco.state.auditor import Auditor
 from lightning_draco.step.diagnosis import Diagnosis
+from lightning_draco.step.hooks import Listener
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,17 @@ class Averaging:
     auditor: Auditor
     diagnosis: Diagnosis
 
+    @contextmanager
+    def beside(self, parameters: Sequence[Tensor], overlaps: bool) -> Iterator[Listener | None]:
+        """Around the backward pass before `run`. Gives what is to hear of its gradients, if the average ``overlaps``."""
+        with self.presence.guard():
+            listens = self._begin(parameters, overlaps)
+        try:
+            yield self.reducer.notice if listens else None
+        except Exception:
+            self.reducer.interrupt()
+            raise
+
     def run(self, parameters: Sequence[Tensor], batch: object) -> None:
         """Replace each gradient with its mean over shards, and have whoever sent a wrong one audited.
 
@@ -32,6 +45,7 @@ class Averaging:
             DracoError: If no mean can be trusted. It says what differed first, starting from ``batch``.
         """
         with self.presence.guard(), self.faults.awaiting_evidence() as evidence:
+            self._begin(parameters, overlaps=False)
             self.reducer.submit(parameters)
             key = self.keys.next(detailed("gradient", self.reducer.signature))
             outcome, inquiry = self.reducer.finish(key), key.then("inputs")
@@ -42,3 +56,6 @@ class Averaging:
             evidence |= self.diagnosis.gather_evidence(inquiry, replicas, self.reducer.judges, batch)
         self.reducer.apply()
         self.auditor.suspect(outcome.suspects, key.step)
+
+    def _begin(self, parameters: Sequence[Tensor], overlaps: bool) -> bool:
+        return self.reducer.begin(self.keys.ahead_of("gradient"), parameters, overlaps=overlaps)

@@ -9,12 +9,13 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from lightning_draco.compat import internals
+from lightning_draco.holdings import LIGHTNING
 from lightning_draco.protocol.values import Values
 from lightning_draco.settings import Settings
 from lightning_draco.state.capture import TrainingState
 from lightning_draco.step.averaging import Averaging
+from lightning_draco.step.hooks import AfterEachPass, GradientHooks
 from lightning_draco.step.inputs import Inputs
-from lightning_draco.step.manual import RawBackwardWatcher
 from lightning_draco.step.passes import RedundantPasses
 from lightning_draco.step.stream import Streams
 
@@ -46,7 +47,7 @@ class Training:
         self._streams = streams
         self._inputs = inputs
         self._num_shards = num_shards
-        self._watcher = RawBackwardWatcher(self.average)
+        self._hooks = GradientHooks()
         self._batch: Any = None
         self._is_blocked = False
         self._has_averaged = False
@@ -71,10 +72,9 @@ class Training:
             self._passes.run(
                 self._parameters(), lambda other: training_step(other, *args), accumulates=self._is_blocked
             )
-        if is_manual:
-            self._watcher.watch(self._parameters())
         self._streams.start_step(fetches_itself=isinstance(batch, Iterator))
-        with self._watching(is_manual):
+        # A raw `loss.backward()` is averaged at its end, as under DDP, so that clipping sees the average.
+        with self._hooks.telling(AfterEachPass(self.average), self._parameters()) if is_manual else nullcontext():
             output = training_step(batch, *args)
         if is_manual:
             self._streams.shared("after the step")
@@ -82,11 +82,12 @@ class Training:
 
     def backward(self, backward: Callable[[], None]) -> None:
         """Run Lightning's backward pass, and average the gradients."""
-        passes = self._passes
-        checked = passes.own_backward(self._parameters(), accumulates=self._is_blocked) if passes else nullcontext()
-        with checked, self._watching(False):
+        passes, parameters = self._passes, self._parameters()
+        checked = passes.own_backward(parameters, accumulates=self._is_blocked) if passes else nullcontext()
+        sending = nullcontext() if self._is_blocked else self._averaging.beside(parameters, self._is_backward_stock())
+        with checked, sending as listener, self._hooks.telling(listener, parameters):
             backward()
-        self.average()
+        self.average(parameters)
         if self._trainer.lightning_module.automatic_optimization:
             self._streams.shared("after the step")
 
@@ -127,21 +128,21 @@ class Training:
         finally:
             self._is_blocked = before
 
-    def average(self) -> None:
+    def average(self, parameters: list[Tensor] | None = None) -> None:
         """Replace every gradient with its mean over shards, unless gradients are accumulating."""
         if not self._is_blocked:
-            self._average()
+            self._average(parameters)
         elif self._settings.redundancy > 1:
             self._inputs.keep(self._current_batch(), accumulates=True)
 
     def release(self) -> None:
         """Give back the hooks and the memory."""
-        self._watcher.remove()
+        self._hooks.remove()
         self._inputs.clear()
         self._batch = self._passes = None
 
-    def _average(self) -> None:
-        parameters = self._parameters()
+    def _average(self, parameters: list[Tensor] | None = None) -> None:
+        parameters = self._parameters() if parameters is None else parameters
         with self._passes.averaging(parameters) if self._passes else nullcontext():
             self._averaging.run(parameters, self._current_batch())
         self._inputs.clear()
@@ -161,10 +162,7 @@ class Training:
         """Listed anew each time, since a callback may have frozen or unfrozen some."""
         return [parameter for parameter in self._state.parameters().values() if parameter.requires_grad]
 
-    @contextmanager
-    def _watching(self, is_armed: bool) -> Iterator[None]:
-        before, self._watcher.is_armed = self._watcher.is_armed, is_armed
-        try:
-            yield
-        finally:
-            self._watcher.is_armed = before
+    def _is_backward_stock(self) -> bool:
+        """A ``backward`` of the script's own may go on to change gradients through ``.data``, which leaves no trace."""
+        methods = self._trainer.lightning_module.backward, self._trainer.precision_plugin.backward
+        return all(str(getattr(method, "__module__", "")).partition(".")[0] in LIGHTNING for method in methods)

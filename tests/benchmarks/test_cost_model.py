@@ -1,8 +1,10 @@
 """The cost model's arithmetic, and the page that quotes it."""
 
+import random
+
 import pytest
 
-from benchmarks.cost_model import Cluster, project
+from benchmarks.cost_model import Cluster, project, step_seconds
 from tests.examples.commands import CHECKOUT, python
 
 
@@ -13,14 +15,37 @@ def test_a_case_worked_by_hand():
         teraflops=6,
         hash_rate=2,
         checksum_rate=4,
-        copy_rate=8,
         local_rate=4,
         network_rate=1,
     )
     # 7 hosts make 3 lanes of 2 hosts, with one to spare. The gradient is 4 GB.
     step = project(cluster, gpus=14, parameters=1e9)
-    expected = {"shards": 4, "sent by a rank (GB)": 6, "compute (s)": 1, "lane sum (s)": 1 + 6, "hashing (s)": 2 + 1}
+    expected = {"shards": 4, "compute (s)": 1, "transfers (s)": 1 + 4, "hashing (s)": 2 + 1}
     assert {name: step[name] for name in expected} == pytest.approx(expected)
+
+
+def simulated_step(compute, buckets, on_device, elsewhere, after):
+    """The same pipeline, played bucket by bucket. A bucket's work on the GPU holds up the backward pass."""
+    ready = done = compute / 3
+    for _ in range(buckets):
+        ready += 2 * compute / 3 / buckets
+        done = max(ready, done) + (on_device + elsewhere) / buckets
+        ready += on_device / buckets
+    return done + after
+
+
+def test_the_overlap_is_that_of_a_pipeline():
+    dice = random.Random(0)
+    for _ in range(100):
+        case = dice.random(), dice.randint(1, 20), dice.random() / 4, dice.random(), dice.random()
+        assert step_seconds(*case) == pytest.approx(simulated_step(*case))
+
+
+@pytest.mark.slow
+def test_the_rates_are_the_compiled_kernels():
+    kernel = pytest.importorskip("benchmarks.kernel", exc_type=ImportError)
+    rates = kernel.projected_rates(kernel.H100)
+    assert (Cluster.hash_rate, Cluster.checksum_rate) == pytest.approx(tuple(rates), rel=0.05)
 
 
 @pytest.mark.slow

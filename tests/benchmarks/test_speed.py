@@ -24,7 +24,7 @@ def tables(tmp_path_factory):
     return speed(*(name for name in SUITES if name != "hosts"), output=tmp_path_factory.mktemp("speed"))
 
 
-@pytest.mark.parametrize(("name", "count"), [("fc", 4), ("resnet18", 3), ("parameters", 3), ("ranks", 2)])
+@pytest.mark.parametrize(("name", "count"), [("fc", 2), ("resnet18", 2), ("parameters", 1), ("tensors", 1)])
 def test_ratios_are_those_of_the_figures_beside_them(tables, name, count):
     assert len(tables[name]) == count
     for row in tables[name]:
@@ -36,6 +36,11 @@ def test_ratios_are_those_of_the_figures_beside_them(tables, name, count):
 def test_the_audit_the_totals_and_the_seeding_are_timed(tables):
     assert 0 < float(tables["audit"][0]["share (%)"]) < 100
     assert all(float(row["a step (ms)"]) > 0 for row in (*tables["seeding"], *tables["totals"]))
+
+
+def test_the_trace_has_the_pass_and_its_sums(tables):
+    assert [row["what"] for row in tables["trace"]][:2] == ["backward pass", "sum 1"]
+    assert all(0 <= float(row["begins (ms)"]) < float(row["ends (ms)"]) for row in tables["trace"])
 
 
 def test_the_cost_model_predicts_the_counted_bytes(tables):

@@ -10,7 +10,7 @@ from lightning_draco import PhaseTimer
 from lightning_draco.callbacks import phase_timer
 from lightning_draco.coding import CyclicCode, RepetitionCode
 from lightning_draco.coding.cyclic.encoder import CyclicEncoder
-from lightning_draco.digest import checksum, payload
+from lightning_draco.digest import base, host
 from lightning_draco.protocol import lanes
 from lightning_draco.reducers import lane
 from lightning_draco.transport.transport import Transport
@@ -20,16 +20,16 @@ from tests.training import Classifier, train
 PHASES = ("compute", "encode", "communicate", "decode")
 CASES = [
     ({}, Classifier, "loss", "compute"),
-    ({}, payload, "blake3", "encode"),
+    ({}, host, "blake3", "encode"),
     ({}, Transport, "receive", "communicate"),
-    ({}, checksum, "xxh3_128_digest", "encode"),
+    ({}, base, "xxh3_128_digest", "encode"),
     ({}, lane.TorchLane, "gather", "communicate"),
     ({}, lane.TorchLane, "sum", "communicate"),
     ({}, lanes, "tally", "decode"),
     ({"code": "cyclic"}, Classifier, "loss", "compute"),
     ({"code": "cyclic"}, CyclicEncoder, "add", "encode"),
     ({"code": "cyclic"}, Transport, "receive", "communicate"),
-    ({"code": "cyclic"}, payload, "blake3", "encode"),
+    ({"code": "cyclic"}, host, "blake3", "encode"),
     ({"code": "cyclic"}, Transport, "fetch", "communicate"),
     ({"code": "cyclic"}, CyclicCode, "decode", "decode"),
     ({"vote": "median"}, RepetitionCode, "decode", "decode"),

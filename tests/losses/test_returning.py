@@ -38,7 +38,8 @@ def test_after_a_return_a_liar_in_another_lane_is_outvoted_and_named():
 @pytest.mark.parametrize("how", REASONS)
 def test_rank_0_and_another_are_lost_in_each_place(how, world_size, nodes, other):
     mishaps = [Mishap(how, rank, place, epoch) for epoch, (place, rank) in enumerate(product(PLACES, (0, other)))]
-    outcomes = launch_project(mishaps, world_size, nodes, before=forgive, epochs=9)
+    # With several buckets, a sum fails beside the backward pass.
+    outcomes = launch_project(mishaps, world_size, nodes, before=forgive, epochs=9, bucket_cap_mb=2e-4)
     assert_unharmed(outcomes, unbroken(world_size, nodes, epochs=9))
     result = outcomes[0].value
     assert losses_in(result) == [(each.rank, REASONS[how]) for each in mishaps]

@@ -66,8 +66,19 @@ class MemoryLane:
     def broadcast(self, key, data, shard):
         data[:] = self.meet(key, ("broadcast", shard, len(data)), bytes(data))[shard]
 
-    def sum(self, key, buffer):
-        buffer.copy_(reduce(torch.add, self.meet(key, ("sum", len(buffer)), buffer.clone())))
+    def sum(self, buffer):
+        buffer.copy_(reduce(torch.add, self.meet("a sum", ("sum", len(buffer)), buffer.clone())))
+
+    def wait(self, key, job):
+        job.check()
+
+
+class Foreground:
+    """Does each job at once, in the rank's own thread, so that the network's seed decides all that happens."""
+
+    def submit(self, work):
+        work()
+        return SimpleNamespace(has_ended=lambda seconds: True, check=lambda: None)
 
 
 class Job:
@@ -97,6 +108,7 @@ class Job:
             return None if self.layout.lane_of(rank) is None else MemoryLane(self, rank, transport, presence)
 
         options = {"signals": signals, "phases": Phases(), "device": torch.device("cpu"), "timeout": TIMEOUT}
+        options["background"] = Foreground()
         roster, options["attendance"] = Roster(rank, self.hosts), Attendance(self.layout, rank)
         topology = build_topology(self.settings, self.layout, roster, transport, make_lane=make_lane, **options)
         own = SimpleNamespace(**vars(topology), rank=rank, shard=self.layout.shard_of(rank), step=0, found=[])
@@ -112,6 +124,7 @@ def average(own, gradient):
     parameter = torch.zeros_like(gradient)
     parameter.grad = gradient.clone()
     with own.presence.guard():
+        own.reducer.begin(own.keys.ahead_of("gradient"), [parameter], overlaps=False)
         own.reducer.submit([parameter])
         outcome = own.reducer.finish(own.keys.next("gradient"))
     own.reducer.apply()

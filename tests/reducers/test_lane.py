@@ -11,12 +11,18 @@ from lightning_draco.protocol.keys import Key
 from lightning_draco.protocol.presence import Presence
 from lightning_draco.protocol.roster import Roster
 from lightning_draco.reducers import lane
+from lightning_draco.reducers.tree import TreeSum
 from tests.ranks import run
+from tests.reducers.test_tree import pairwise_sum
 
 CARD = Card(0, "host", {})
 KEY = Key(1, 0, 0, 1, "test")
 # The two lanes list their ranks in different orders.
 LANES = ((0, 1, 2), (5, 3, 4))
+
+
+# The first lane has one host, and the second two unlike ones.
+HOSTS = ("aaa", "bcc")
 
 
 def join_lane(rank):
@@ -25,25 +31,28 @@ def join_lane(rank):
     connection, _ = connect(CARD, timeout)
     presence = Presence(connection.transport, Roster(rank, ["host"] * 6), [], timeout)
     ranks, groups = LANES[rank // 3], connection.lane_groups(LANES, timeout)[rank // 3]
+    shard, transport = ranks.index(rank), connection.transport
     # As in a job on GPUs, the sums have a group of their own.
-    groups = groups._replace(for_sums=connection.lane_groups(LANES, 2 * timeout)[rank // 3].for_sums)
-    return lane.TorchLane(ranks, groups, True, connection.transport, presence), ranks.index(rank)
+    apart = groups._replace(for_sums=connection.lane_groups(LANES, 2 * timeout)[rank // 3].for_sums)
+    tree = TreeSum(HOSTS[rank // 3], shard)
+    return [lane.TorchLane(ranks, each, tree, transport, presence) for each in (groups, apart)], shard
 
 
-def test_the_ordered_sum_follows_the_shards_and_not_the_ranks(monkeypatch):
-    """This is the sum that NCCL jobs use, here over gloo."""
+def test_the_sum_follows_the_shards_and_not_the_ranks_or_the_hosts(monkeypatch):
+    """By gloo's messages, and by the all-to-all that NCCL jobs use."""
     monkeypatch.setattr(lane, "_BLOCK_VALUES", 400)
     parts = torch.randn(3, 1001, generator=torch.Generator().manual_seed(0))
 
     def scenario(rank):
-        own, shard = join_lane(rank)
-        buffer = parts[shard].clone()
-        own.sum(KEY, buffer)
-        return buffer
+        lanes, shard = join_lane(rank)
+        buffers = [parts[shard].clone() for _ in lanes]
+        for own, buffer in zip(lanes, buffers, strict=True):
+            own.sum(buffer)
+        return buffers
 
-    expected = parts[0] + parts[1] + parts[2]
+    expected = pairwise_sum(list(parts))
     assert not expected.equal(parts[1] + parts[2] + parts[0])
-    assert all(total.equal(expected) for total in run(scenario, 6))
+    assert all(total.equal(expected) for totals in run(scenario, 6) for total in totals)
 
 
 def test_bytes_go_by_shard_whatever_their_lengths(monkeypatch):
@@ -51,7 +60,7 @@ def test_bytes_go_by_shard_whatever_their_lengths(monkeypatch):
     values = [b"first", b"", b"the third"]
 
     def scenario(rank):
-        own, shard = join_lane(rank)
+        (own, _), shard = join_lane(rank)
         gathered = own.gather(KEY, memoryview(values[shard]), [len(value) for value in values])
         data = bytearray(b"%d of 3" % shard)[:5]
         own.broadcast(KEY, memoryview(data), 2)

@@ -6,15 +6,15 @@ import pytest
 import torch
 
 from lightning_draco import Adversary
-from lightning_draco.digest.payload import Claim
 from lightning_draco.protocol.tally import Agreed
+from lightning_draco.reducers.average import Average
 from lightning_draco.reducers.flat import FlatGradients
 from lightning_draco.state.auditor import Auditor
 from tests.ranks import errors, run
 from tests.training import Classifier, same_bits, train
 
 ATTACKS = ["reversed_gradient", "constant", "gaussian", "bit_flip", "nan", lambda own: own + torch.rand_like(own)]
-SAME = Claim(1, b"the same for any gradient".ljust(32))
+SAME = torch.ones(16, dtype=torch.uint8)  # as the checksum of any gradient
 SHORT = {"max_epochs": 2, "limit_train_batches": 3}
 
 
@@ -98,7 +98,7 @@ def test_without_the_vote_a_wrong_sum_reaches_every_honest_rank(monkeypatch):
 
 
 def test_without_the_checksums_two_groups_name_nobody(monkeypatch):
-    monkeypatch.setattr("lightning_draco.reducers.peer.checksum", lambda tensor: SAME)
+    monkeypatch.setattr(Average, "_join_checksums", lambda self: SAME)
     result = run(lambda rank: train(Adversary(ranks=[1]), trainer=SHORT), 6)[0]
     assert not result.counts
     assert result.lane_counts == {0: result.steps}
@@ -107,7 +107,7 @@ def test_without_the_checksums_two_groups_name_nobody(monkeypatch):
 def test_with_one_shard_only_an_outvoted_rank_copies_the_gradient_back(monkeypatch):
     """So the attacks above meet the same shortcut as a clean run."""
     copies, unpack = [], FlatGradients.unpack
-    monkeypatch.setattr(FlatGradients, "unpack", lambda self: (copies.append(1), unpack(self)))
+    monkeypatch.setattr(FlatGradients, "unpack", lambda *args: (copies.append(1), unpack(*args)))
     assert [bool(count) for count in run(lambda rank: (train(Adversary(ranks=[1])), len(copies))[1], 3)] == [0, 1, 0]
 
 
@@ -127,12 +127,12 @@ def test_two_liars_in_different_groups_and_lanes_are_survived_the_slow_way():
 
 
 def test_without_the_slow_way_they_stop_the_job(monkeypatch):
-    monkeypatch.setattr("lightning_draco.reducers.peer._Sum.repair", lambda self, key: self._flat.pack())
+    monkeypatch.setattr(Average, "repair", Average._start_over)
     for error in errors(lambda rank: train(Adversary(ranks=TWO_LIARS), trainer=SHORT), 9):
         assert "no 2 lanes got the same result" in error
 
 
 def test_without_the_checksums_two_lanes_of_nan_outvote_the_right_one(monkeypatch):
-    monkeypatch.setattr("lightning_draco.reducers.peer.checksum", lambda tensor: SAME)
+    monkeypatch.setattr(Average, "_join_checksums", lambda self: SAME)
     for result in run(lambda rank: train(Adversary("nan", ranks=TWO_LIARS), trainer=SHORT), 9):
         assert result.state["net.0.weight"].isnan().all()
