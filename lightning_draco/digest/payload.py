@@ -21,6 +21,8 @@ __all__ = [
 
 _CLAIM = struct.Struct("<Q32s")
 CLAIM_BYTES = _CLAIM.size
+# Up to here, hashing a copy that the host already has costs less than another wait for the device.
+_HOST_BYTES = 1 << 20
 
 
 class Claim(NamedTuple):
@@ -46,6 +48,7 @@ class Payload:
     """A value in parts. Hashing reads the parts where they lie; they are joined only if a peer needs them.
 
     With a part on a device, ``claim`` and ``view`` each wait for it. ``claim_all`` and ``view_all`` wait once for many.
+    A small payload whose view was taken first needs no wait for its claim.
     """
 
     def __init__(self, parts: Sequence[Part], digest: bytes | None = None) -> None:
@@ -65,9 +68,9 @@ class Payload:
     @cached_property
     def claim(self) -> Claim:
         """The length and the BLAKE3 digest."""
-        if self._device is None:
-            return Claim(self.length, host_digest(self._parts, self.length))
-        return _claims([self], self._device)[0]
+        if (device := self._hashing_device) is not None:
+            return _claims([self], device)[0]
+        return Claim(self.length, host_digest(self._parts if self._device is None else [self.view], self.length))
 
     @cached_property
     def view(self) -> memoryview:
@@ -81,13 +84,17 @@ class Payload:
         """All parts as one ``uint8`` tensor."""
         return as_tensor(self.view)
 
+    @property
+    def _hashing_device(self) -> torch.device | None:
+        return None if "view" in vars(self) and self.length <= _HOST_BYTES else self._device
+
 
 def claim_all(payloads: Iterable[Payload]) -> None:
     """Fill in the claims of the payloads that are on a device, with one wait for it. The rest are hashed when read."""
     lacking = defaultdict(list)
     for payload in payloads:
-        if payload._device is not None and "claim" not in vars(payload):
-            lacking[payload._device].append(payload)
+        if "claim" not in vars(payload) and (device := payload._hashing_device) is not None:
+            lacking[device].append(payload)
     for device, group in lacking.items():
         for payload, claim in zip(group, _claims(group, device), strict=True):
             payload.claim = claim

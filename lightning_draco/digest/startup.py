@@ -57,8 +57,8 @@ def checked_hasher(device: torch.device, make: Callable[[torch.device], Hasher] 
         fix = f"{_INSTALL}, and give it a C compiler, Python's headers and a TRITON_CACHE_DIR that it can write"
     warnings.warn(
         f"DRACO hashes the tensors of {device} on the host, because {cause}. The results are the same, but each "
-        "gradient is copied to the host and hashed there at about 3 GB/s a core, so that a step is projected to take "
-        f"about ten times as long as DDP's. {fix}.",
+        "gradient is copied to the host and hashed there at 3 to 5 GB/s a core. With one core, a step is projected to "
+        f"take about ten times as long as DDP's. {fix}.",
         stacklevel=2,
     )
     return Hasher(device)
