@@ -25,7 +25,7 @@ from lightning_draco.settings import HEARTBEAT_TIMEOUT, Settings, check_choice, 
 from lightning_draco.state import formats, receipts
 from lightning_draco.state.checkpoints import save_unvoted
 from lightning_draco.state.files import CheckpointFile
-from lightning_draco.step import guards
+from lightning_draco.step import determinism, guards
 from lightning_draco.step.announcement import announce
 from lightning_draco.views.numbered import NumberedStrategy
 
@@ -140,6 +140,7 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
         super()._configure_launcher()
         launch_checks.check_notebook(self)
         launcher.extend(self._launcher)
+        determinism.configure_cublas(self._settings, self.parallel_devices or ())
 
     @override
     def setup_environment(self) -> None:
@@ -190,6 +191,7 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
         if trainer.state.fn == "fit":
             self.model = cast(torch.nn.Module, ModelWrapper(trainer.lightning_module, self.block_backward_sync))
             self.setup_optimizers(trainer)
+            internals.move_optimizer_states(trainer)
             guards.check_training(trainer, self._settings)
         self.setup_precision_plugin()
         self._runtime.auditor.start()
@@ -356,6 +358,7 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
     @override
     def on_exception(self, exception: BaseException) -> None:
         self._notices.explain(exception)
+        determinism.explain(exception, self._settings)
         if not self._is_connected:
             return
         # In a fit, all ranks act on SIGTERM together. Elsewhere one does, which mustn't pass for a crash.

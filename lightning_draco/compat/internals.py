@@ -87,6 +87,12 @@ def has_transfer_hooks(trainer: "Trainer") -> bool:
     )
 
 
+def move_optimizer_states(trainer: "Trainer") -> None:
+    """Bring what the optimizers already hold to the device. Lightning's teardown takes it back to the CPU."""
+    strategy = trainer.strategy
+    lookup(trainer, "strategies.ddp:_optimizers_to_device")(strategy.optimizers, strategy.root_device)
+
+
 def loss_of(trainer: "Trainer", output: Any) -> Tensor | None:
     """The loss that Lightning would call ``backward`` on, for what ``training_step`` returned."""
     result = lookup(trainer, "loops.optimization.automatic:ClosureResult")

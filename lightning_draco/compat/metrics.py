@@ -13,6 +13,7 @@ from lightning_draco.compat.callers import code_of_call, is_in_training_step, pl
 from lightning_draco.compat.internals import callbacks_of
 from lightning_draco.compat.namespaces import lookup
 from lightning_draco.compat.patches import Patches
+from lightning_draco.digest.payload import to_device
 from lightning_draco.protocol.keys import detailed
 from lightning_draco.protocol.own_values import Subject, Use
 from lightning_draco.protocol.readings import names_a_reading
@@ -102,7 +103,7 @@ def sync_torchmetrics(synced: Synced, naming: Naming, members_of: Members, patch
         return synced.gather(*naming.next("metric state"), value, members_of(group))
 
     def gather_states(state: Tensor, group: Any = None) -> list[Tensor]:
-        return [part.to(state.device) for part in gather(state, group)]
+        return [to_device(part, state.device) for part in gather(state, group)]
 
     def gather_masks(masks: list[Any], process_group: Any = None) -> list[Any]:
         # In the order of the metric's other states: each shard's first image, then each one's second.

@@ -29,6 +29,11 @@ class Patches:
             self._undo.callback(delattr, owner, name)
         setattr(owner, name, value)
 
+    def set_option(self, owner: Any, name: str, value: Any) -> None:
+        """Like `set`, for one of torch's settings, which its owner keeps elsewhere than in its ``vars``."""
+        self._undo.callback(setattr, owner, name, getattr(owner, name))
+        setattr(owner, name, value)
+
     def wrap(self, owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
         """Replace a method with ``wrapper(original, *args, **kwargs)``."""
         original = _require(owner, name)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from datetime import timedelta
 from typing import cast
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.autograd import Variable
@@ -12,6 +13,12 @@ from torch.autograd import Variable
 def version_of(tensor: Tensor) -> int:
     """How often a tensor was changed in place."""
     return 0 if tensor.is_inference() else tensor._version
+
+
+def copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
+    """Copy many tensors, on a GPU in a few launches."""
+    if targets:
+        torch._foreach_copy_(targets, sources)
 
 
 def count_collectives() -> int:

@@ -169,9 +169,8 @@ class Belongings:
         results.restore_counted(metric, self._placed(voted))
 
     def _placed(self, voted: Any) -> Any:
-        """With its tensors on this rank's device."""
-        device = self.trainer.strategy.root_device
-        return apply_to_collection(voted, Tensor, lambda each: each.to(device, copy=True))
+        """With each tensor on the CPU or on this rank's device, as on its replicas."""
+        return apply_to_collection(voted, Tensor, entries.placed, self.trainer.strategy.root_device)
 
 
 def _ignore(voted: Any) -> None:

@@ -1,7 +1,7 @@
 """Plain values to bytes and back, with no pickle: bytes from another rank can only ever become data.
 
-Equal values give equal bytes, whatever device or strides their tensors have. Checkpoint receipts hold digests of these
-bytes, so a change to the encoding of any type needs a new receipt version.
+Equal values give equal bytes, whatever strides their tensors have and, unless ``places`` is asked for, whatever device.
+Checkpoint receipts hold digests of these bytes, so a change to the encoding of any type needs a new receipt version.
 """
 
 import math
@@ -19,6 +19,7 @@ from lightning_draco.errors import DracoError
 
 MAX_DEPTH = 64
 
+_MARK = "draco_was_on_device"
 _COUNT = struct.Struct("<Q")
 _FLOAT = struct.Struct("<d")
 _CONSTANTS = {b"N": None, b"T": True, b"F": False}
@@ -32,19 +33,20 @@ _DTYPES = {
 }
 
 
-def encode(value: Any, opaque: list[Any] | None = None, *, subclasses: bool = True) -> Payload:
+def encode(value: Any, opaque: list[Any] | None = None, *, subclasses: bool = True, places: bool = False) -> Payload:
     """Encode ``value`` without copying its tensors.
 
     Args:
         value: Numbers, text, bytes, paths, tensors and arrays, in lists, tuples, sets and dicts.
         opaque: If given, objects of any other type are appended here and only their place is encoded.
         subclasses: Whether a subclass of ``Tensor`` counts by its values. Receipts of version 1 took it for opaque.
+        places: Whether to say of each tensor if it lies on an accelerator, for `belongs_on_device` to tell later.
 
     Raises:
         TypeError: For an object of another type, if there is no ``opaque``.
         ValueError: For nesting deeper than ``MAX_DEPTH``.
     """
-    writer = _Writer(opaque, subclasses)
+    writer = _Writer(opaque, subclasses, places)
     writer.write(value, 0)
     return Payload(writer.parts)
 
@@ -52,7 +54,7 @@ def encode(value: Any, opaque: list[Any] | None = None, *, subclasses: bool = Tr
 def decode(data: Tensor, opaque: list[Any] | None = None) -> Any:
     """Decode a ``uint8`` tensor, with this rank's own ``opaque`` objects in their places.
 
-    Every count is checked against the bytes that remain before anything is allocated for it.
+    Tensors come out on the CPU. Each count is checked against the bytes that remain before room is made for it.
 
     Raises:
         DracoError: If the bytes are malformed.
@@ -67,9 +69,21 @@ def decode(data: Tensor, opaque: list[Any] | None = None) -> Any:
     return value
 
 
+def belongs_on_device(tensor: Tensor) -> bool:
+    """Whether it lies on an accelerator, or was decoded from one that did and was encoded with its place."""
+    return not tensor.is_cpu or _MARK in vars(tensor)
+
+
+def _marked(tensor: Tensor, is_on_device: bool) -> Tensor:
+    if is_on_device:
+        vars(tensor)[_MARK] = True
+    return tensor
+
+
 class _Writer:
-    def __init__(self, opaque: list[Any] | None, subclasses: bool) -> None:
+    def __init__(self, opaque: list[Any] | None, subclasses: bool, places: bool) -> None:
         self._subclasses = subclasses
+        self._places = places
         self._tail = bytearray()
         self.parts: list[bytearray | Tensor] = [self._tail]
         self._opaque = opaque
@@ -127,7 +141,7 @@ class _Writer:
             self._tail += b"y"
             self.write((tensor._indices(), tensor._values(), tensor.shape), depth)
             return
-        self._sized(b"x", str(tensor.dtype).encode())
+        self._sized(b"X" if self._places and belongs_on_device(tensor) else b"x", str(tensor.dtype).encode())
         self._tail += struct.pack(f"<B{tensor.dim()}Q", tensor.dim(), *tensor.shape)
         self._tail = bytearray()
         self.parts += [tensor, self._tail]
@@ -154,7 +168,8 @@ def _rewrap(own: Any, inner: Any) -> Tensor:
     """A wrapper like this rank's ``own``, around another rank's tensors."""
     if not isinstance(inner, dict) or not inner or inner.keys() != inner_tensors(own).keys():
         raise ValueError("it holds another kind of tensor")
-    return type(own).__tensor_unflatten__(inner, own.__tensor_flatten__()[1], own.size(), own.stride())
+    wrapper = type(own).__tensor_unflatten__(inner, own.__tensor_flatten__()[1], own.size(), own.stride())
+    return _marked(wrapper, any(isinstance(each, Tensor) and belongs_on_device(each) for each in inner.values()))
 
 
 class _Reader:
@@ -183,14 +198,15 @@ class _Reader:
             return _SEQUENCES[tag]([self.read(depth + 1) for _ in range(self._count())])
         if tag in _MAPPINGS:
             return _MAPPINGS[tag]({self.read(depth + 1): self.read(depth + 1) for _ in range(self._count())})
-        if tag == b"x":
-            return self._tensor()
+        if tag in (b"x", b"X"):
+            return _marked(self._tensor(), tag == b"X")
         if tag in (b"a", b"g") and self._take(1) == b"x":
             array = self._tensor().numpy()
             return array if tag == b"a" else array[()]
         if tag == b"y" and self._take(1) == b"t" and self._count() == 3:
             indices, values, shape = (self.read(depth + 1) for _ in range(3))
-            return torch.sparse_coo_tensor(indices, values, shape, check_invariants=True)
+            sparse = torch.sparse_coo_tensor(indices, values, shape, check_invariants=True)
+            return _marked(sparse, isinstance(values, Tensor) and belongs_on_device(values))
         if tag in (b"?", b"w"):
             own = self._opaque[_COUNT.unpack(self._take(_COUNT.size))[0]]
             return own if tag == b"?" else _rewrap(own, self.read(depth + 1))

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 
-from lightning_draco.digest.payload import NOTHING, Claim, Payload
+from lightning_draco.digest.payload import NOTHING, Claim, Payload, claim_all
 from lightning_draco.errors import DracoError
 from lightning_draco.protocol import codec
 from lightning_draco.protocol.agreement import Agreement
@@ -60,6 +60,7 @@ def compare(
     A liar can make one rank see a reason to compare where the others see none. So this goes by notes: every rank that
     may be asked calls either this or `abstain` with the same ``key``. Where all hold the same, one digest travels.
     """
+    claim_all(values.values())
     own = {name: payload.claim for name, payload in values.items()}
     index = codec.encode({name: claim.pack() for name, claim in own.items()})
     with agreement.lending(key, [index, *values.values()]):

@@ -7,7 +7,16 @@ from itertools import accumulate
 
 from typing_extensions import override
 
-from lightning_draco.digest.payload import CLAIM_BYTES, NOTHING, Claim, Parcel, Payload, allocate, listed_claims
+from lightning_draco.digest.payload import (
+    CLAIM_BYTES,
+    NOTHING,
+    Claim,
+    Parcel,
+    Payload,
+    allocate,
+    listed_claims,
+    view_all,
+)
 from lightning_draco.errors import DracoError
 from lightning_draco.protocol.keys import Key
 from lightning_draco.protocol.lanes import Combined, Lane, Operation
@@ -146,6 +155,7 @@ class Spread(Operation):
         lengths = [claim.length for claim in needed]
         data = room[: sum(lengths)]
         pieces = _cut(data, lengths)
+        view_all(known[claim] for claim in needed if self._is_source and claim in known)
         for piece, claim in zip(pieces, needed, strict=True):
             if self._is_source and claim in known:
                 piece.view[:] = known[claim].view

@@ -181,7 +181,7 @@ def _median(payloads: Iterable[Payload], quorum: int) -> Payload | None:
     payloads = list(payloads)
     if isinstance(same := tally((payload.claim for payload in payloads), quorum), Agreed):
         return next(payload for payload in payloads if payload.claim == same.value)
-    tensors: list[tuple[tuple[str | None, torch.Size, torch.dtype], Tensor]] = []
+    tensors: list[tuple[tuple[str | None, torch.Size, torch.dtype, bool], Tensor]] = []
     for payload in payloads:
         value: Any = None
         with suppress(DracoError):
@@ -189,10 +189,11 @@ def _median(payloads: Iterable[Payload], quorum: int) -> Payload | None:
         is_named = isinstance(value, tuple) and len(value) == 2 and isinstance(value[0], str)
         name, value = value if is_named else (None, value)
         if isinstance(value, Tensor) and not (value.is_complex() or value.is_sparse):
-            tensors.append(((name, value.shape, value.dtype), value))
+            tensors.append(((name, value.shape, value.dtype, codec.belongs_on_device(value)), value))
     agreed = tally((kind for kind, _ in tensors), quorum)
     if isinstance(agreed, Disputed):
         return None
     alike = [value for kind, value in tensors if kind == agreed.value]
-    median = torch.stack(alike).sort(dim=0).values[len(alike) // 2]
-    return codec.encode(median if agreed.value[0] is None else (agreed.value[0], median))
+    # Written over a decoded tensor, so that it keeps that one's place.
+    median = alike[0].copy_(torch.stack(alike).sort(dim=0).values[len(alike) // 2])
+    return codec.encode(median if agreed.value[0] is None else (agreed.value[0], median), places=True)

@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar
 
-from lightning_draco.digest.payload import Claim, Parcel, Payload
+from lightning_draco.digest.payload import Claim, Parcel, Payload, view_all
 from lightning_draco.errors import DracoError
 from lightning_draco.protocol import codec
 from lightning_draco.protocol.collectives import Collectives, Holders
@@ -21,6 +21,8 @@ from lightning_draco.protocol.tally import Disputed
 T = TypeVar("T")
 
 _EMPTY = Payload([b""])
+# Up to this, copying values from a device costs less than waiting for it once more.
+_FEW_BYTES = 1 << 20
 _OWN_VALUE = (
     "Such a value must follow from the shard's data and the model alone, not from the clock or the process's rank. A"
     ' script that splits its data by rank needs `strategy="draco_ddp"`.'
@@ -70,6 +72,7 @@ class Values:
     def gather(self, purpose: str, value: Any, *, needs_quorum: bool = True) -> list[Any]:
         """Return each shard's voted value, in shard order. One with no quorum is an error, or else ``UNKNOWN``."""
         own, default = _encode(value, MAX_VALUE_BYTES), None if needs_quorum else _EMPTY
+        view_all([own])  # its bytes travel in any case, and can then be hashed with no further wait for its device
         parts = self._run(purpose, lambda key: self._collectives.gather(key, own, "metrics", default), _OWN_VALUE)
         return [self._decode(part, []) if part.length or needs_quorum else UNKNOWN for part in parts]
 
@@ -90,15 +93,24 @@ class Values:
         return self._run(purpose, lambda key: self._collectives.anyone(key, value))
 
     def adopt(
-        self, purpose: str, value: Any, holders: Holders, blame: FaultKind | None, advice: str, *, needed: bool = True
+        self,
+        purpose: str,
+        value: Any,
+        holders: Holders,
+        blame: FaultKind | None,
+        advice: str,
+        *,
+        needed: bool = True,
+        places: bool = True,
     ) -> tuple[Any, Claim]:
         """Return the state that ``holders`` agree on, and its claim.
 
         If this rank's value is the agreed one, or that is not ``needed`` here, ``value`` itself is returned. ``None``
         stands for having nothing: it is no fault, and a group that agrees on it takes the other groups' value.
+        ``places`` says whether it matters which tensors lie on an accelerator, as it doesn't for a file.
         """
         opaque: list[Any] = []
-        own = _encode(value, MAX_STATE_BYTES, opaque)
+        own = _encode(value, MAX_STATE_BYTES, opaque, places=places)
         claim, agreed = self._run(
             purpose, lambda key: self._collectives.adopt(key, own, holders, blame, needed), advice
         )
@@ -106,11 +118,12 @@ class Values:
 
     def share(self, purpose: str, values: Mapping[Any, Any], blame: FaultKind | None, advice: str) -> Mapping[Any, Any]:
         """Return shard 0's ``values``. Only the entries that differ travel, and the rest stay this rank's objects."""
-        return self._by_entry(purpose, values, lambda key, own: self._collectives.share(key, own, blame), advice)
+        sends = self._layout.num_shards > 1 and self._layout.shard_of(self._rank) == 0
+        return self._by_entry(purpose, values, partial(self._collectives.share, blame=blame), advice, sends=sends)
 
     def settle(self, purpose: str, values: Mapping[Any, Any], blame: FaultKind | None) -> Mapping[Any, Any]:
         """Return rank 0's ``values``, unless it is outvoted. A rank that holds them gets its own back."""
-        return self._by_entry(purpose, values, lambda key, own: self._collectives.settle(key, own, blame))
+        return self._by_entry(purpose, values, partial(self._collectives.settle, blame=blame))
 
     def broadcast(self, value: Any, source: int, *, line: Callable[[], str | None] = lambda: None) -> Any:
         """Return the value of the rank ``source``.
@@ -169,10 +182,20 @@ class Values:
         return common
 
     def _by_entry(
-        self, purpose: str, values: Mapping[Any, Any], run: Callable[[Key, Parcel], Parcel | Disputed], advice: str = ""
+        self,
+        purpose: str,
+        values: Mapping[Any, Any],
+        run: Callable[[Key, Parcel], Parcel | Disputed],
+        advice: str = "",
+        *,
+        sends: bool = False,
     ) -> Mapping[Any, Any]:
+        """A rank that likely ``sends`` its entries takes small ones from its device at once, and hashes the copies."""
         opaque: list[Any] = []
-        own = Parcel([_encode(entry, MAX_STATE_BYTES, opaque) for entry in values.items()])
+        pieces = [_encode(entry, MAX_STATE_BYTES, opaque, places=True) for entry in values.items()]
+        if sends and sum(piece.length for piece in pieces) <= _FEW_BYTES:
+            view_all(pieces)
+        own = Parcel(pieces)
         agreed = self._run(purpose, lambda key: run(key, own), advice)
         if agreed.claim == own.claim:
             return values
@@ -193,8 +216,8 @@ class Values:
             return codec.decode(payload.data, opaque)
 
 
-def _encode(value: Any, limit: int, opaque: list[Any] | None = None) -> Payload:
-    payload = codec.encode(value, opaque)
+def _encode(value: Any, limit: int, opaque: list[Any] | None = None, *, places: bool = False) -> Payload:
+    payload = codec.encode(value, opaque, places=places)
     if payload.length > limit:
         raise ValueError(f"A value of {payload.length:,} bytes is over the limit of {limit:,}. Send it in parts.")
     return payload

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 from torchmetrics import Metric
 
@@ -79,7 +80,7 @@ class TrainingState:
 
     def model(self) -> State:
         """What all shards have in common: the weights, and the optimizers', schedulers' and loss scaler's state."""
-        trainer, parameters = self._trainer, self.parameters()
+        trainer, parameters, device = self._trainer, self.parameters(), self._trainer.strategy.root_device
         names = {id(parameter): name for name, parameter in parameters.items()}
         shapes = {name: tuple(parameter.shape) for name, parameter in parameters.items()}
         state = {"the list of parameters": Entry(shapes, partial(self._require_same, shapes), entries.MODEL)}
@@ -87,13 +88,13 @@ class TrainingState:
             state[name] = Entry(parameter, partial(self._put_parameter, parameter), entries.MODEL)
         is_fitting = trainer.state.fn == "fit"
         for index, optimizer in enumerate(trainer.optimizers if is_fitting else ()):
-            state |= optimizer_entries(f"optimizer {index}", optimizer, names)
+            state |= optimizer_entries(f"optimizer {index}", optimizer, names, device)
         holders: dict[str, Any] = {"precision plugin": trainer.precision_plugin}
         for index, config in enumerate(trainer.lr_scheduler_configs if is_fitting else ()):
             holders[f"scheduler {index}"] = config.scheduler
         for name, holder in holders.items():
             live = holder.state_dict()
-            state[name] = Entry(live, partial(_load, holder.load_state_dict, live), entries.MODEL)
+            state[name] = Entry(live, partial(_load, holder.load_state_dict, live, device), entries.MODEL)
         return state
 
     def running_totals(self) -> State:
@@ -184,8 +185,8 @@ def _generator_entries(generators: Mapping[str, Generator], rule: Rule) -> State
     return {path: Entry(get_state(each), partial(set_state, each), rule) for path, each in generators.items()}
 
 
-def _load(load: Callable[[Any], object], live: Any, voted: Any) -> None:
-    load(merge(live, voted, None))
+def _load(load: Callable[[Any], object], live: Any, device: torch.device, voted: Any) -> None:
+    load(merge(live, voted, device))
 
 
 def _opaque(value: Any) -> list[Any]:

@@ -180,7 +180,9 @@ class Checkpoints:
         own = voted_part(checkpoint)
         # Nobody is blamed: the audit has named whoever held wrong state when the checkpoint was put together.
         is_writer = self._attendance.is_lead
-        voted, claim = self._values.adopt("checkpoint", own, "shard 0", None, _SAVING_ADVICE, needed=is_writer)
+        voted, claim = self._values.adopt(
+            "checkpoint", own, "shard 0", None, _SAVING_ADVICE, needed=is_writer, places=False
+        )
         content = checkpoint if voted is own else _keep_metadata(checkpoint, with_voted_part(checkpoint, voted))
         return content, claim.digest.hex()
 
@@ -253,7 +255,9 @@ class Checkpoints:
         except Exception as error:
             failure = error
         try:
-            voted, _ = self._values.adopt("loading a checkpoint", own, "any shard", "state", _LOADING_ADVICE)
+            voted, _ = self._values.adopt(
+                "loading a checkpoint", own, "any shard", "state", _LOADING_ADVICE, places=False
+            )
         except DracoError as error:
             raise error from failure or error.__cause__
         if voted is None:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_draco.digest.payload import Payload, to_device
 from lightning_draco.errors import DracoError
 from lightning_draco.holdings import items_of
 from lightning_draco.protocol import codec
@@ -88,10 +89,19 @@ def size_of(value: Any) -> int:
     return value.nbytes if isinstance(value, np.ndarray) else 0
 
 
-def merge(live: Any, voted: Any, device: torch.device | None) -> Any:
+def encode(value: Any, opaque: list[Any] | None = None) -> Payload:
+    """An entry's value as replicas compare it and hand it over.
+
+    Where a tensor lies is part of it, since no rule could tell: Adam keeps its count of steps on the CPU, and fused
+    Adam on the accelerator.
+    """
+    return codec.encode(value, [] if opaque is None else opaque, places=True)
+
+
+def merge(live: Any, voted: Any, device: torch.device) -> Any:
     """Return ``voted``, in ``live``'s own tensors where they fit, since other objects may refer to those.
 
-    A tensor with no counterpart goes to ``device``, unless it is a single number.
+    Each tensor ends where its sender had it: on the CPU, or on the accelerator, which here is ``device``.
     """
     if isinstance(voted, dict) and isinstance(live, dict):
         # The kind of mapping is part of a value's digest.
@@ -109,14 +119,23 @@ def merge(live: Any, voted: Any, device: torch.device | None) -> Any:
         return live
     if not isinstance(voted, Tensor) or voted is live:
         return voted
-    if not isinstance(live, Tensor):
-        return voted.to(device) if voted.dim() else voted
-    # An expanded tensor has several elements in one place.
-    fits = (live.shape, live.dtype) == (voted.shape, voted.dtype) and not live.is_sparse and 0 not in live.stride()
-    if fits:
+    if not isinstance(live, Tensor) or live.is_cpu == codec.belongs_on_device(voted):
+        return placed(voted, device)
+    if fits(live, voted):
         return overwrite(live, voted)
     with torch.inference_mode(False):
         return voted.to(live.device, copy=True)
+
+
+def fits(live: Tensor, voted: Tensor) -> bool:
+    """Whether ``voted`` can be written over ``live``. An expanded tensor has several elements in one place."""
+    return (live.shape, live.dtype) == (voted.shape, voted.dtype) and not live.is_sparse and 0 not in live.stride()
+
+
+def placed(voted: Tensor, device: torch.device) -> Tensor:
+    """A decoded tensor, on ``device`` if its sender had it on an accelerator."""
+    with torch.inference_mode(False):
+        return to_device(voted, device) if codec.belongs_on_device(voted) else voted
 
 
 def overwrite(live: Tensor, voted: Tensor) -> Tensor:
@@ -126,5 +145,5 @@ def overwrite(live: Tensor, voted: Tensor) -> Tensor:
             overwrite(tensor, getattr(voted, name))
     elif voted is not live:
         with torch.inference_mode(live.is_inference()), torch.no_grad():
-            (live if type(live) is Tensor else Tensor.as_subclass(live, Tensor)).copy_(voted)
+            (live if type(live) is Tensor else Tensor.as_subclass(live, Tensor)).copy_(to_device(voted, live.device))
     return live

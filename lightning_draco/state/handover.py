@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from lightning_draco.digest.payload import NOTHING, Claim, Payload
+from lightning_draco.digest.payload import NOTHING, Claim, Payload, claim_all, view_all
 from lightning_draco.errors import DracoError
 from lightning_draco.protocol import codec
 from lightning_draco.protocol.agreement import Agreement
@@ -105,7 +105,8 @@ class Handover:
 
     def give(self, key: Key, state: State, takers: Sequence[int]) -> None:
         """Lend ``state`` until each of ``takers`` has it, or is gone."""
-        payloads = {name: codec.encode(entry.value, []) for name, entry in state.items()}
+        payloads = {name: entries.encode(entry.value) for name, entry in state.items()}
+        claim_all(payloads.values())
         listing = {
             name: (
                 payloads[name].claim.pack(),
@@ -132,7 +133,8 @@ class Handover:
         round_ = self._agreement.round_of(key, claims)
         by_claim = {claim: _read_listing(round_.fetch(claim, _MAX_LISTING_BYTES)) for claim in set(claims.values())}
         listings = {rank: by_claim[claim] for rank, claim in sorted(claims.items())}
-        small = (codec.encode(entry.value, []) for entry in own.values() if entries.size_of(entry.value) < _SMALL_BYTES)
+        small = [entries.encode(entry.value) for entry in own.values() if entries.size_of(entry.value) < _SMALL_BYTES]
+        view_all(small)
         known = {each.claim: Payload([bytes(each.view)]) for each in small if each.length < _SMALL_BYTES}
         payloads, unlike, common = {}, set(), []
         for name in dict.fromkeys(name for listing in listings.values() for name in listing):

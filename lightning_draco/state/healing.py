@@ -88,7 +88,7 @@ class Healer:
             is_start: Whether nothing has run yet, so that what differs was never the same.
         """
         opaque: dict[str, list[Any]] = {name: [] for name in state}
-        values = {name: codec.encode(entry.value, opaque[name]) for name, entry in state.items()}
+        values = {name: entries.encode(entry.value, opaque[name]) for name, entry in state.items()}
         taken: dict[str, Payload] = {}
         faulty: set[int] = set()
         with compare(self._agreement, key, peers, values) as comparison:

@@ -33,7 +33,7 @@ from lightning_draco.holdings import (
     slots_of,
 )
 from lightning_draco.state import entries
-from lightning_draco.state.entries import Entry, Rule, merge, size_of
+from lightning_draco.state.entries import Entry, Rule, merge, overwrite, size_of
 
 _HOOKS = ("state_dict", "on_save_checkpoint", "get_extra_state")
 _NUMBERS = (int, float, type(None), np.number, np.bool_)
@@ -178,8 +178,7 @@ class KeptState:
             if id(tensor) not in self._seen:
                 self._seen[id(tensor)] = tensor
                 rule = rules.weights if _has_weights(tensor) else rules.numbers or rules.weights
-                put = partial(merge, tensor, device=self._device)
-                self.entries[f"{path}.{name}"] = Entry(tensor, put, rule)
+                self.entries[f"{path}.{name}"] = Entry(tensor, partial(_put_in_place, tensor), rule)
         for name, metric in module.named_modules(prefix=path):
             if is_a(metric, Metric) and (metric is module or id(metric) not in self._seen):
                 self.metrics[name] = self._seen[id(metric)] = metric
@@ -214,6 +213,12 @@ def layer_fixtures(path: str, module: Module) -> entries.State:
         if not is_a(layer, Metric) and package_of(type(layer)) != "torchmetrics":
             found |= entries.fixture(name, f"a `{type(layer).__name__}`")
     return found
+
+
+def _put_in_place(tensor: Tensor, voted: Tensor) -> None:
+    """For a layer's own tensor, which stays where the layer is."""
+    if entries.fits(tensor, voted):
+        overwrite(tensor, voted)
 
 
 def _has_weights(value: Any) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
@@ -11,23 +12,24 @@ from lightning_draco.state import entries
 from lightning_draco.state.entries import Entry, State, merge
 
 
-def optimizer_entries(label: str, optimizer: Optimizer, names: Mapping[int, str]) -> State:
+def optimizer_entries(label: str, optimizer: Optimizer, names: Mapping[int, str], device: torch.device) -> State:
     """``Optimizer.load_state_dict`` would cast the state to its parameter's dtype, and so change its bits."""
 
     def name_of(key: Any) -> str | None:
         return repr(key) if isinstance(key, str | int) else names.get(id(key))
 
     def put_options(group: dict[str, Any], voted: Mapping[str, Any]) -> None:
-        group.update({name: merge(group.get(name), value, None) for name, value in voted.items()})
+        group.update({name: merge(group.get(name), value, device) for name, value in voted.items()})
 
     def put_state(parameter: Tensor, voted: Mapping[str, Any]) -> None:
-        if merged := merge(dict(optimizer.state.get(parameter, {})), voted, parameter.device):
+        place = device if parameter.is_cpu else parameter.device
+        if merged := merge(dict(optimizer.state.get(parameter, {})), voted, place):
             optimizer.state[parameter] = merged
         else:
             optimizer.state.pop(parameter, None)
 
     def put_other(key: Any, voted: Any) -> None:
-        optimizer.state[key] = merge(optimizer.state[key], voted, None)
+        optimizer.state[key] = merge(optimizer.state[key], voted, device)
 
     def put_order(voted: list[str]) -> None:
         by_name = {name_of(key): key for key in optimizer.state}

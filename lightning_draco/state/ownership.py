@@ -7,7 +7,6 @@ from enum import Enum, auto
 import torch
 
 from lightning_draco.digest.payload import Claim
-from lightning_draco.protocol import codec
 from lightning_draco.protocol.comparison import Comparison
 from lightning_draco.state import entries
 from lightning_draco.state.differences import is_one_glitch
@@ -116,7 +115,7 @@ class Ownership:
 
     def is_rank_zeros_score(self, entry: Entry, right: Claim) -> bool:
         """Whether rank 0 is outvoted in a logged total only because its replicas log 0. The sync decides on those."""
-        return entry.rule is entries.LOGGED and right == codec.encode(torch.zeros_like(entry.value)).claim
+        return entry.rule is entries.LOGGED and right == entries.encode(torch.zeros_like(entry.value)).claim
 
     def warn_of_unshared(self, state: State, agreed: Mapping[str, Claim]) -> None:
         """On rank 0: say once which declared tensors differ with no fault to explain it."""

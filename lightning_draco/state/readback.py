@@ -8,7 +8,7 @@ from typing import IO, Any
 import torch
 from torch import Tensor
 
-from lightning_draco.digest.payload import as_tensor
+from lightning_draco.digest.payload import Payload, as_tensor, claim_all
 from lightning_draco.protocol import codec
 from lightning_draco.state.archive import Archive, StoredTensor
 
@@ -35,16 +35,17 @@ def difference(file: IO[bytes], checkpoint: dict[str, Any]) -> str | None:
     """
     try:
         archive = Archive(file)
-        tensors: dict[str, list[tuple[str, Tensor, StoredTensor]]] = defaultdict(list)
+        tensors: dict[str, list[tuple[str, Payload, StoredTensor]]] = defaultdict(list)
         for place, meant, found in _pairs(checkpoint, archive.outline()):
             if isinstance(found, StoredTensor) and _has_plain_values(meant):
-                tensors[found.record].append((place, meant, found))
+                tensors[found.record].append((place, codec.encode(meant), found))
             elif not _may_be(meant, found):
                 return f"{place} differs in the file"
+        claim_all(meant for each in tensors.values() for _, meant, _ in each)
         for record in dict.fromkeys([*archive, *tensors]):
             data = as_tensor(archive.read(record))
             for place, meant, found in tensors[record]:
-                if codec.encode(found.within(data)).claim != codec.encode(meant).claim:
+                if codec.encode(found.within(data)).claim != meant.claim:
                     return f"{place} differs in the file"
     except Exception as error:  # wrong bytes can raise anything
         return f"the file can't be read back ({type(error).__name__}: {error})"

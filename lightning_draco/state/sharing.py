@@ -12,6 +12,7 @@ from lightning_draco.protocol.comparison import abstain, compare
 from lightning_draco.protocol.keys import Keys
 from lightning_draco.protocol.layout import Group
 from lightning_draco.protocol.presence import Presence
+from lightning_draco.state import entries
 from lightning_draco.state.ownership import Ownership
 
 T = TypeVar("T")
@@ -52,4 +53,4 @@ class Sharing:
     def is_rank_zeros(self, tensor: Tensor) -> bool:
         """Whether the audit has left this tensor to rank 0, as no other rank changes it."""
         left = {claim for claims in self.ownership.left_to_rank_zero.values() for claim in claims}
-        return bool(left) and codec.encode(tensor, []).claim in left
+        return bool(left) and entries.encode(tensor).claim in left

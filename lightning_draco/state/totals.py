@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 from torchmetrics import Metric
 
@@ -22,22 +23,22 @@ _LAST_ITEMS = 4
 
 def all_totals(trainer: "Trainer", metrics: Mapping[str, Metric]) -> State:
     """Each state of Lightning's totals and of ``metrics``, whole, and the latest outputs."""
-    state = _outputs(trainer)
+    state, device = _outputs(trainer), trainer.strategy.root_device
     for name, metric, rule in _accumulators(trainer, metrics, only_running=False):
         for key, value in metric.metric_state.items():
-            state[f"{name}, {key}"] = Entry(value, partial(_put_metric_state, metric, key), rule)
+            state[f"{name}, {key}"] = Entry(value, partial(_put_metric_state, metric, key, device), rule)
     return state
 
 
 def running_totals(trainer: "Trainer", metrics: Mapping[str, Metric]) -> State:
     """As much of those that are in use and voted as is cheap to compare after each batch."""
-    state = _outputs(trainer)
+    state, device = _outputs(trainer), trainer.strategy.root_device
     for name, metric, rule in _accumulators(trainer, metrics, only_running=True):
         for key, value in metric.metric_state.items() if rule.fault else ():
             if isinstance(value, list):
-                state |= _tail_entry(f"{name}, {key}", value, rule)
+                state |= _tail_entry(f"{name}, {key}", value, rule, device)
             else:
-                state[f"{name}, {key}"] = Entry(value, partial(_put_metric_state, metric, key), rule)
+                state[f"{name}, {key}"] = Entry(value, partial(_put_metric_state, metric, key, device), rule)
     return {name: entry for name, entry in state.items() if size_of(entry.value) <= _SMALL_BYTES}
 
 
@@ -60,7 +61,7 @@ def _outputs(trainer: "Trainer") -> State:
     state: State = {}
     for name, value in list(vars(trainer.lightning_module).items()):
         if type(value) is list and value and _is_output(value[-1]):
-            state |= _tail_entry(f"module.{name}", value, entries.OUTPUT)
+            state |= _tail_entry(f"module.{name}", value, entries.OUTPUT, trainer.strategy.root_device)
     return state
 
 
@@ -69,12 +70,12 @@ def _is_output(item: Any) -> bool:
     return any(type(part) is Tensor for part in parts[:_LAST_ITEMS])
 
 
-def _tail_entry(name: str, items: list[Any], rule: Rule) -> State:
+def _tail_entry(name: str, items: list[Any], rule: Rule, device: torch.device) -> State:
     def put(voted: list[Any]) -> None:
-        items[-len(voted) :] = merge(items[-len(voted) :], voted, None)
+        items[-len(voted) :] = merge(items[-len(voted) :], voted, device)
 
     return {f"{name} up to item {len(items)}": Entry(items[-_LAST_ITEMS:], put, rule)} if items else {}
 
 
-def _put_metric_state(metric: Metric, key: str, voted: Any) -> None:
-    setattr(metric, key, merge(getattr(metric, key), voted, metric.device))
+def _put_metric_state(metric: Metric, key: str, device: torch.device, voted: Any) -> None:
+    setattr(metric, key, merge(getattr(metric, key), voted, device))

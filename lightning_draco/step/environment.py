@@ -1,6 +1,7 @@
 """What is known to change the bits that a rank computes."""
 
 import os
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,8 +10,10 @@ import torch
 from lightning_draco._version import __version__
 from lightning_draco.compat.namespaces import lightning_version
 from lightning_draco.compat.patches import Patches
+from lightning_draco.digest import hashers
 from lightning_draco.protocol.roster import Device
 from lightning_draco.settings import Settings
+from lightning_draco.step import determinism
 
 if TYPE_CHECKING:
     from pytorch_lightning import Trainer
@@ -81,19 +84,15 @@ def _tf32() -> tuple[object, object]:
 
 def prepare(trainer: "Trainer", settings: Settings, device: torch.device, patches: Patches) -> None:
     """Make the process ready for a run on ``device``, until the patches are undone."""
-    if device.type == "cuda" and settings.needs_equal_bits:
-        make_deterministic(patches)
+    neighbours = getattr(trainer.strategy, "parallel_devices", None) or [device]
+    patches.on_undo(partial(hashers.use_cores, hashers.use_cores(cores_of_rank(len(neighbours)))))
+    if device.type != "cpu" and settings.needs_equal_bits:
+        determinism.enforce(patches, speaks=trainer.is_global_zero)
+    hashers.hasher_for(device)  # checks its kernels, or warns of the fall-back, before the first step
 
 
-def make_deterministic(patches: Patches) -> None:
-    """Turn on what CUDA needs to give the same bits twice, until the patches are undone."""
-    enabled = torch.are_deterministic_algorithms_enabled()
-    warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
-    benchmark = torch.backends.cudnn.benchmark
-    patches.on_undo(lambda: torch.use_deterministic_algorithms(enabled, warn_only=warn_only))
-    patches.on_undo(lambda: setattr(torch.backends.cudnn, "benchmark", benchmark))
-    torch.use_deterministic_algorithms(True)
-    torch.backends.cudnn.benchmark = False
-    if "CUBLAS_WORKSPACE_CONFIG" not in os.environ:
-        os.environ["CUBLAS_WORKSPACE_CONFIG"] = ":4096:8"
-        patches.on_undo(lambda: os.environ.pop("CUBLAS_WORKSPACE_CONFIG", None))
+def cores_of_rank(ranks_on_host: int) -> int:
+    """The cores that this process may run on, but no more than its share. ``OMP_NUM_THREADS`` is for arithmetic."""
+    on_host = os.cpu_count() or 1
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else on_host
+    return max(min(allowed, on_host // ranks_on_host), 1)

@@ -1,6 +1,6 @@
 """The cyclic code's redundant passes, which leave no trace but their gradients."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,9 @@ from torch.nn import Module
 from lightning_draco.compat import internals, torch_internals
 from lightning_draco.compat.patches import Patches
 from lightning_draco.data.sharding import Sharding
+from lightning_draco.digest.payload import Claim
 from lightning_draco.errors import DracoError
+from lightning_draco.protocol import codec
 from lightning_draco.protocol.values import Values
 from lightning_draco.reducers.server import ServerReducer
 from lightning_draco.state.auditor import Auditor
@@ -60,7 +62,7 @@ class RedundantPasses:
         # Each shard accumulates by itself: a sum in another order or precision would look like a lie to the decoder.
         self._accumulated: dict[int, dict[Tensor, Tensor | None]] = {}
         self._leftovers: dict[Tensor, Tensor] | None = None
-        self._checksums: dict[Tensor, str | None] | None = None
+        self._summed: tuple[Sequence[Tensor], Claim] | None = None
         self._rows: dict[int, Rows] = {}
         self._buffers: dict[str, Tensor] = {}
         self._versions: list[tuple[Tensor, int]] = []
@@ -115,7 +117,7 @@ class RedundantPasses:
 
         The decoder can't be relied on for that. If all ranks add the same, it decodes, and to a wrong sum.
         """
-        if self._checksums is not None and self._checksums != _checksums(self._checksums):
+        if self._summed is not None and self._summed[1] != _checksum(self._summed[0]):
             raise DracoError(
                 "A hook changed the gradients while they were accumulating, which the cyclic code's other passes can't"
                 " follow. Change them in `on_before_optimizer_step`, or use `code='repetition'`."
@@ -126,7 +128,7 @@ class RedundantPasses:
             for parameter in self._leftovers:
                 parameter.grad = None
         yield
-        self._checksums = _checksums(parameters) if accumulates else None
+        self._summed = (parameters, _checksum(parameters)) if accumulates else None
         # All ranks will take shard 0's buffers. With these, that shard's other holders can outvote rank 0.
         buffers, self._buffers = self._buffers, {}
         self._state.restore_buffers(buffers)
@@ -143,13 +145,13 @@ class RedundantPasses:
         self._leftovers = None
 
 
-def _checksums(parameters: Iterable[Tensor]) -> dict[Tensor, str | None]:
-    """By value, since a change through ``.data`` leaves no other trace, and as text, in which NaN equals itself."""
+def _checksum(parameters: Sequence[Tensor]) -> Claim:
+    """By value, since a change through ``.data`` leaves no other trace. One digest takes one wait for the device."""
 
-    def checksum(gradient: Tensor) -> str:
-        return repr(gradient.to_dense().sum(dtype=torch.promote_types(gradient.dtype, torch.float32)).item())
+    def total(gradient: Tensor) -> Tensor:
+        return gradient.to_dense().sum(dtype=torch.promote_types(gradient.dtype, torch.float32))
 
-    return {parameter: None if parameter.grad is None else checksum(parameter.grad) for parameter in parameters}
+    return codec.encode([None if each.grad is None else total(each.grad) for each in parameters]).claim
 
 
 def _ignore(*_: Any, **__: Any) -> None:

@@ -1,12 +1,12 @@
 """Says where a script counts processes, though it was written to count the ranks of a DDP job."""
 
-import sys
 import warnings
 
 import torch
 from torch.utils.data import get_worker_info
 
 from lightning_draco.compat.callers import outside_reader
+from lightning_draco.compat.notes import add_note
 
 _FIX = 'Take `strategy="draco_ddp"`, where the script sees a DDP job with one rank for each shard'
 
@@ -72,10 +72,7 @@ class Notices:
                 f" for each shard. If that is the cause: {_FIX}."
             )
             self._rank_read_at = None
-            if sys.version_info >= (3, 11):
-                error.add_note(note)
-            else:
-                warnings.warn(note, stacklevel=2)
+            add_note(error, note)
 
     def warn(self, place: str, text: str) -> None:
         """Warn, unless ``place`` has been named. Of a loader's workers, the first speaks."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_draco.compat.callers import script_line
 from lightning_draco.compat.metrics import Naming
+from lightning_draco.digest.payload import to_device
 from lightning_draco.protocol.objects import from_plain, to_plain
 from lightning_draco.protocol.own_values import Subject, Use
 from lightning_draco.protocol.synced import Synced
@@ -51,13 +52,13 @@ class Syncing:
 
         def gather(own: Tensor) -> Tensor:
             parts = self._synced.gather(purpose, subject, tensors.plain(own), members)
-            return torch.stack(tensors.alike(parts, subject.label)).to(own.device)
+            return to_device(torch.stack(tensors.alike(parts, subject.label)), own.device)
 
         def hand_back(gradient: Tensor) -> Tensor:
             back = subject._replace(part=subject.part + 1, may_be_alone=False)
             parts = self._synced.gather("backward of all_gather", back, tensors.plain(gradient), members)
             own = [part[members.index(self._synced.shard)] for part in tensors.alike(parts, subject.label)]
-            return tensors.reduced(own, "sum", subject.label).to(gradient.device)
+            return to_device(tensors.reduced(own, "sum", subject.label), gradient.device)
 
         if not (sync_grads and tensor.requires_grad and torch.is_grad_enabled()):
             return gather(tensor)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_draco.digest.payload import to_device
 from lightning_draco.errors import DracoError
 
 _OPERATIONS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
@@ -59,4 +60,4 @@ def fill(target: Tensor, values: Any, label: str) -> None:
         if target.is_sparse:
             target.copy_(values.to(target.device))
         else:
-            target.data.copy_(values.view(target.shape))
+            target.data.copy_(to_device(values, target.device).view(target.shape))

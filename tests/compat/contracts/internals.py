@@ -133,6 +133,17 @@ def overridden_hooks(stock):
     same("the answer for no hook, the module's and the data module's", found, [False, True, True])
 
 
+@contract(lookups=("strategies.ddp:_optimizers_to_device",))
+def optimizer_states(stock):
+    """`_optimizers_to_device(optimizers, device)` moves all state but `step`, as `DDPStrategy.setup` has it do."""
+    trainer, weight = stock.trainer(), torch.nn.Parameter(torch.zeros(2))
+    trainer.strategy.optimizers = [optimizer := torch.optim.Adagrad([weight])]
+    with mock.patch.object(type(trainer.strategy), "root_device", torch.device("meta")):
+        internals.move_optimizer_states(trainer)
+    places = {name: value.device.type for name, value in optimizer.state[weight].items()}
+    same("where the state lies", places, {"step": "cpu", "sum": "meta"})
+
+
 @contract(lookups=("loops.optimization.automatic:ClosureResult",))
 def loss(stock):
     """`ClosureResult.from_training_step_output(output, accumulation).closure_loss` is what `backward` gets."""

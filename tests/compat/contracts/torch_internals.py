@@ -26,6 +26,14 @@ def versions(stock):
     same("the count of two changes", torch_internals.version_of(tensor) - before, 2)
 
 
+@contract(reads=("_foreach_copy_",))
+def copies(stock):
+    """`_foreach_copy_` copies each source into its target, whatever their strides."""
+    targets, sources = [torch.zeros(2), torch.zeros(2, 2)], [torch.ones(2), torch.arange(4.0).view(2, 2).T]
+    torch_internals.copy_each(targets, sources)
+    same("the targets", [each.tolist() for each in targets], [[1, 1], [[0, 2], [1, 3]]])
+
+
 @contract(reads=("_get_sequence_number_for_group",))
 def collectives(stock):
     """`_get_sequence_number_for_group()` counts the collectives of that group alone."""
