@@ -1,6 +1,6 @@
 """The pieces of a rank's state, and what it means when replicas differ in one."""
 
-from collections import defaultdict, deque
+from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -103,6 +103,8 @@ def merge(live: Any, voted: Any, device: torch.device) -> Any:
 
     Each tensor ends where its sender had it: on the CPU, or on the accelerator, which here is ``device``.
     """
+    if type(voted) in (dict, OrderedDict) and not isinstance(live, dict):
+        live = {}
     if isinstance(voted, dict) and isinstance(live, dict):
         # The kind of mapping is part of a value's digest.
         merged = defaultdict(live.default_factory) if isinstance(live, defaultdict) else type(voted)()
