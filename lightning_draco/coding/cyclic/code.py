@@ -102,12 +102,11 @@ class CyclicCode(Code):
         location, typical = self._locate(messages)
         if location is None:
             return Decoded(messages.new_full((length,), math.nan), ())
-        # Lies that are cancelled but not erased may be far larger than the total, and so may their rounding. Near
-        # the ends of float32's range, partial sums could overflow or lose their bits.
-        in_float32 = messages.dtype == torch.float32 and location.settled and 1e-25 < typical < 1e25
-        # If the guess was right after all, its total stays: the bits must not depend on the luck of the check.
-        if not (in_float32 and guess is not None and guess.suspects == location.suspects):
-            total = combine(messages, location.weights, torch.float32 if in_float32 else torch.float64)
+        # If the guess was right after all, its total stays: the bits must not depend on the luck of the check. But lies
+        # that are cancelled and not erased may be far larger than the total, and so may their rounding. And near the
+        # ends of float32's range, partial sums could have overflowed or lost their bits.
+        if guess is None or guess.suspects != location.suspects or not (location.settled and 1e-25 < typical < 1e25):
+            total = combine(messages, location.weights)
         return Decoded(total, location.suspects)
 
     def _guess(self, sample: Tensor, earlier: Location | None) -> Location | None:
@@ -135,7 +134,7 @@ class CyclicCode(Code):
             return None
         if location is None or (location.settled and location.suspects == guess.suspects):
             return None
-        total[doubtful] = combine(part, location.weights, torch.float64)
+        total[doubtful] = combine(part, location.weights)
         return location.suspects
 
     def _locate(self, messages: Tensor, known_liars: tuple[int, ...] = ()) -> tuple[Location | None, float]:

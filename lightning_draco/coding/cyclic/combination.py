@@ -20,10 +20,10 @@ _SMALLEST_CHECKED = 1e-12
 PIECE_LENGTH = 256
 
 
-def combine(messages: Tensor, weights: np.ndarray, dtype: torch.dtype) -> Tensor:
-    """Compute `weights @ messages` in `dtype`, for complex weights and interleaved real and imaginary parts."""
+def combine(messages: Tensor, weights: np.ndarray) -> Tensor:
+    """Compute `weights @ messages` in float64, for complex weights and interleaved real and imaginary parts."""
     total = messages.new_empty(messages.shape[1])
-    for columns, block in combined_blocks(weights[None], messages, dtype):
+    for columns, block in combined_blocks(weights[None], messages, torch.float64):
         total[columns] = block[0]
     return total
 
