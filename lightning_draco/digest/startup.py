@@ -58,7 +58,7 @@ def checked_hasher(device: torch.device, make: Callable[[torch.device], Hasher] 
     warnings.warn(
         f"DRACO hashes the tensors of {device} on the host, because {cause}. The results are the same, but each "
         "gradient is copied to the host and hashed there at 3 to 5 GB/s a core. With one core, a step is projected to "
-        f"take about ten times as long as DDP's. {fix}.",
+        f"take about six times as long as DDP's. {fix}.",
         stacklevel=2,
     )
     return Hasher(device)

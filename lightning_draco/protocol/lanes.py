@@ -158,8 +158,8 @@ class LaneVote:
     def open(self, key: Key, own: Claim) -> list[Claim] | Combined | None:
         """Swap headers in the lane ahead of an operation, so that some of its collectives can start before it runs.
 
-        Returns each shard's claim, or ``None`` if a lane-mate's is malformed. If one is in another exchange, the lane is
-        spoiled, and what is returned goes to `run`.
+        Returns each shard's claim, or ``None`` if a lane-mate's is malformed. If one is in another exchange, the lane
+        is spoiled, and what is returned goes to `run`.
         """
         headers, spoiled = self._swap_headers(key, self._lane or SoloLane(), Ballot(own))
         return spoiled or ([header.own for header in headers] if len(headers) == self._layout.num_shards else None)

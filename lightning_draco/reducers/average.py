@@ -114,7 +114,10 @@ class Average(Operation):
         if self._bench.num_shards > 1:
             self.has_changed = True
             self._encode(key, self._note_checksum)
-            self._submit(partial(self._sum, 0))
+            with self._bench.phase("communicate"):
+                self._submit(partial(self._sum, 0))
+                if self._flat.buffer.is_cpu:
+                    self.wait(key)
         self._encode(key, self._gather_findings)
         self.wait(key)
         with self._bench.phase("encode"):

@@ -29,7 +29,7 @@ class Averaging:
 
     @contextmanager
     def beside(self, parameters: Sequence[Tensor], overlaps: bool) -> Iterator[Listener | None]:
-        """Around the backward pass before `run`. Gives what is to hear of its gradients, if the average ``overlaps``."""
+        """Around the backward pass before `run`. Gives the listener for its gradients, if the average ``overlaps``."""
         with self.presence.guard():
             listens = self._begin(parameters, overlaps)
         try:

@@ -129,7 +129,7 @@ def test_buckets_change_no_bit_whatever_the_pass_does():
     for results in run(scenario, 6):
         for name, (whole, cut) in results.items():
             assert same_bits(whole.state, cut.state), name
-            assert not (cut.counts or cut.lane_counts), name
+            assert cut.counts == cut.lane_counts == {}, name
 
 
 @pytest.mark.slow
