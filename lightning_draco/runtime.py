@@ -6,6 +6,8 @@ from datetime import timedelta
 from functools import partial
 from typing import TYPE_CHECKING, cast
 
+import torch
+
 from lightning_draco.compat import decisions, loops, progress
 from lightning_draco.compat.patches import Patches
 from lightning_draco.compat.signals import SignalHandlers, can_requeue
@@ -27,7 +29,7 @@ from lightning_draco.protocol.keys import Keys
 from lightning_draco.protocol.lanes import Lane
 from lightning_draco.protocol.layout import Group, Layout
 from lightning_draco.protocol.own_values import OwnValues
-from lightning_draco.protocol.placement import choose_layout
+from lightning_draco.protocol.placement import choose_layout, warn_of_spares
 from lightning_draco.protocol.presence import Presence
 from lightning_draco.protocol.roster import Roster
 from lightning_draco.protocol.signals import Signal, Signals
@@ -127,13 +129,15 @@ def _build(
     transport, arrival = connection.transport, meeting.arrival_of_process()
     roster = Roster(transport.rank, [card.host for card in cards], [card.device for card in cards])
     layout, fault_domain = choose_layout(settings, [card.node for card in cards], roster.hosts, warn=roster.rank == 0)
+    if roster.rank == 0 and device.type != "cpu" and trainer.state.fn == "fit" and settings.server_reason is None:
+        warn_of_spares(layout, fault_domain)
     if arrival is not None and file is not None and connection.attendance is None:
         meeting.take_empty_place(connection, arrival, layout, file)
     attendance, entrance = connection.start_run(layout, file), connection.entrance
     shard, roster = layout.shard_of(roster.rank), roster if entrance is None else entrance.roster
 
     signals = Signals(Signal.TERMINATE | Signal.REQUEUE * can_requeue(trainer) | Signal.MUSTER * (entrance is not None))
-    make_lane = partial(_make_lane, connection, layout, [card.node for card in cards], patches, timeout)
+    make_lane = partial(_make_lane, connection, layout, [card.node for card in cards], device, patches, timeout)
     topology = build_topology(
         settings,
         layout,
@@ -259,7 +263,13 @@ def _build(
 
 
 def _make_lane(
-    connection: Connection, layout: Layout, nodes: list[int], patches: Patches, timeout: timedelta, presence: Presence
+    connection: Connection,
+    layout: Layout,
+    nodes: list[int],
+    device: torch.device,
+    patches: Patches,
+    timeout: timedelta,
+    presence: Presence,
 ) -> TorchLane | None:
     index = layout.lane_of(connection.transport.rank)
     if not presence.attendance.is_broken:
@@ -268,4 +278,7 @@ def _make_lane(
         return None
     tree = TreeSum([nodes[rank] for rank in layout.lanes[index]], layout.shard_of(connection.transport.rank))
     patches.on_undo(tree.release)
-    return TorchLane(layout.lanes[index], connection.own_lane, tree, connection.transport, presence)
+    lane = TorchLane(layout.lanes[index], connection.own_lane, tree, connection.transport, presence)
+    if not presence.attendance.is_broken:
+        lane.connect(device)
+    return lane

@@ -50,7 +50,7 @@ class Settings:
     Attributes:
         broadcast_buffers: Whether all ranks take shard 0's buffers before each batch, or each shard keeps its own.
         broadcast_initial_buffers: Whether a fit starts from rank 0's buffers.
-        bucket_bytes: The most that one bucket of gradients holds.
+        bucket_bytes: The most that one bucket of gradients holds, unless the mean tensor is larger.
     """
 
     max_adversaries: int

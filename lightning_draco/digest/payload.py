@@ -21,8 +21,8 @@ __all__ = [
 
 _CLAIM = struct.Struct("<Q32s")
 CLAIM_BYTES = _CLAIM.size
-# Up to here, hashing a copy that the host already has costs less than another wait for the device.
-_HOST_BYTES = 1 << 20
+# Up to here, copying bytes to the host and hashing them there costs less than another wait for the device.
+FEW_BYTES = 1 << 20
 
 
 class Claim(NamedTuple):
@@ -86,7 +86,7 @@ class Payload:
 
     @property
     def _hashing_device(self) -> torch.device | None:
-        return None if "view" in vars(self) and self.length <= _HOST_BYTES else self._device
+        return None if "view" in vars(self) and self.length <= FEW_BYTES else self._device
 
 
 def claim_all(payloads: Iterable[Payload]) -> None:

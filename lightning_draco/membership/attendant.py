@@ -291,6 +291,7 @@ class Attendant:
             ask = partial(transport.ask, key.then("done").pack())
             self.presence.require(self.presence.wait(ask, mates, doing), doing)
             self.lane.groups = self.connection.own_lane = self.entrance.remake_lane(self.presence)
+            self.lane.connect(self.trainer.strategy.root_device)
         self.belongings.restore(handed, self._of_muster())
         self.faults.drop_testimony()
         attendance.is_apart, self._state_key, self.presence.why_out = False, key, ""

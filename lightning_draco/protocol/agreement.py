@@ -150,6 +150,9 @@ class Agreement:
                 strays[peer] = None
         # A broken link may be the network's doing. And a liar can make ranks act on a signal at different steps.
         wrong = [peer for peer in strays if replies[peer] != Missing(Cause.DROPPED) and not self._signals.heard]
+        if self.attendance.lacks_lanes:
+            # With votes missing, a liar can send some honest ranks on to a further round, and not the others.
+            wrong = [peer for peer in wrong if not _is_other_part(strays[peer], key)]
         return Round(key, ballots, strays, wrong, partial(self._download, key), self._check)
 
     def check_in_step(self, round_: Round, groups: Iterable[Group]) -> None:
@@ -263,3 +266,7 @@ class Agreement:
             seconds, is_first_turn = self._presence.seconds, False
         self._presence.require(failures, doing)
         return None
+
+
+def _is_other_part(theirs: Key | None, own: Key) -> bool:
+    return theirs is not None and theirs.part != own.part

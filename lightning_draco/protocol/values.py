@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar
 
-from lightning_draco.digest.payload import Claim, Parcel, Payload, view_all
+from lightning_draco.digest.payload import FEW_BYTES, Claim, Parcel, Payload, view_all
 from lightning_draco.errors import DracoError
 from lightning_draco.protocol import codec
 from lightning_draco.protocol.collectives import Collectives, Holders
@@ -21,8 +21,6 @@ from lightning_draco.protocol.tally import Disputed
 T = TypeVar("T")
 
 _EMPTY = Payload([b""])
-# Up to this, copying values from a device costs less than waiting for it once more.
-_FEW_BYTES = 1 << 20
 _OWN_VALUE = (
     "Such a value must follow from the shard's data and the model alone, not from the clock or the process's rank. A"
     ' script that splits its data by rank needs `strategy="draco_ddp"`.'
@@ -193,7 +191,7 @@ class Values:
         """A rank that likely ``sends`` its entries takes small ones from its device at once, and hashes the copies."""
         opaque: list[Any] = []
         pieces = [_encode(entry, MAX_STATE_BYTES, opaque, places=True) for entry in values.items()]
-        if sends and sum(piece.length for piece in pieces) <= _FEW_BYTES:
+        if sends and sum(piece.length for piece in pieces) <= FEW_BYTES:
             view_all(pieces)
         own = Parcel(pieces)
         agreed = self._run(purpose, lambda key: run(key, own), advice)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from typing_extensions import override
 
+from lightning_draco.digest.base import DIGEST_BYTES
 from lightning_draco.digest.hashers import CHECKSUM_BYTES, Hasher
 from lightning_draco.digest.payload import NOTHING, Claim, Parcel, Payload, listed_claims, view_of
 from lightning_draco.errors import DracoError
@@ -22,7 +23,6 @@ from lightning_draco.reducers.background import Background, Job
 from lightning_draco.reducers.flat import FlatGradients
 from lightning_draco.timing import Phases
 
-_DIGEST_BYTES = 32
 _AGAIN = b"again"
 
 
@@ -228,8 +228,8 @@ class Average(Operation):
             findings, self.marks = findings.tensor_split([len(findings) - len(self._flat.marks)])
         if not self._bench.is_voted:
             return Payload([])
-        digests, checksum = findings.tensor_split([_DIGEST_BYTES * len(self._buckets)])
-        pairs = zip(self._buckets, digests.view(-1, _DIGEST_BYTES).numpy(), strict=True)
+        digests, checksum = findings.tensor_split([DIGEST_BYTES * len(self._buckets)])
+        pairs = zip(self._buckets, digests.view(-1, DIGEST_BYTES).numpy(), strict=True)
         result = Parcel([Payload([bucket], digest.tobytes()) for bucket, digest in pairs])
         self._own = _as_claim(checksum) if self._bench.num_shards > 1 else result.claim
         return result
@@ -242,7 +242,7 @@ class Average(Operation):
 
 def _as_claim(checksum: Tensor) -> Claim:
     """It can be compared, but no bytes are fetched for it."""
-    return Claim(CHECKSUM_BYTES, bytes(view_of(checksum)).ljust(_DIGEST_BYTES, b"\0"))
+    return Claim(CHECKSUM_BYTES, bytes(view_of(checksum)).ljust(DIGEST_BYTES, b"\0"))
 
 
 def _room(part: Tensor) -> memoryview | None:

@@ -41,6 +41,19 @@ class Background:
         self._stream = torch.cuda.Stream(device, priority=-1) if device.type == "cuda" else None
         self._executor: ThreadPoolExecutor | None = None
         self._failure: BaseException | None = None
+        self._sources: set[torch.cuda.Stream] = set()
+
+    def note_stream(self, device: torch.device) -> None:
+        """Something has been made in the current stream of ``device``, as a model with streams of its own may do."""
+        if device.type == "cuda":
+            self._sources.add(torch.cuda.current_stream(device))
+
+    def join_streams(self) -> None:
+        """Have the current stream wait for all that were noted. A backward pass does that only as it ends."""
+        if self._stream is not None:
+            current = torch.cuda.current_stream(self._device)
+            for stream in self._sources - {current}:
+                current.wait_stream(stream)
 
     def submit(self, work: Callable[[], None]) -> Job:
         """Have ``work`` run after all that the device has been given so far."""
@@ -56,6 +69,7 @@ class Background:
         if self._stream is not None:
             torch.cuda.current_stream(self._device).wait_stream(self._stream)
         self._executor = self._failure = None
+        self._sources = set()
 
     def _run(self, work: Callable[[], None], ready: torch.cuda.Event | None) -> torch.cuda.Event | None:
         if self._failure is not None:

@@ -70,10 +70,21 @@ class TorchLane:
         self._members = sorted(ranks)
         self._places = [self._members.index(rank) for rank in ranks]
         self._mates = [rank for rank in ranks if rank != transport.rank]
+        place = ranks.index(transport.rank)
+        self._ring = {ranks[place - 1], ranks[(place + 1) % len(ranks)]} - {transport.rank}
         self.groups = groups
         self._tree = tree
         self._transport = transport
         self._presence = presence
+
+    def connect(self, device: torch.device) -> None:
+        """With new groups, all ranks of the lane call this. NCCL meets in its first call, through a store.
+
+        The first sum is too late for that: the store may be gone by then, or be one that only this thread may use.
+        """
+        if self.groups.for_sums is not self.groups.for_bytes:
+            nothing, lengths = torch.empty(0, device=device), [0] * len(self._ranks)
+            self.groups.for_sums.alltoall_base(nothing, nothing.clone(), lengths, lengths).wait()
 
     def gather(self, key: Key, own: memoryview, lengths: Sequence[int]) -> list[memoryview]:
         """Return each shard's bytes. They come straight from it, where an all-gather would relay them."""
@@ -183,6 +194,8 @@ class TorchLane:
         """Return whether the work ended before a lane-mate stopped or fell silent, and before the timeout."""
         deadline = time.monotonic() + self._presence.seconds
         while not has_ended(_LOOK_UP_SECONDS):
+            for mate in self._ring:  # whoever finds a gap in the ring tells all
+                self._transport.links.watch(mate)
             if self._transport.gone(self._mates) or self._transport.silent(self._mates):
                 # A lane-mate may stop just after it has done its part, so its bytes get one more turn to arrive.
                 return has_ended(_LOOK_UP_SECONDS)

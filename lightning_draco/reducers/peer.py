@@ -2,7 +2,8 @@
 
 import struct
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from typing_extensions import override
 from lightning_draco.compat.torch_internals import version_of
 from lightning_draco.digest.hashers import CHECKSUM_BYTES, hasher_for
 from lightning_draco.digest.payload import Payload
+from lightning_draco.errors import DracoError
 from lightning_draco.protocol.agreement import Agreement
 from lightning_draco.protocol.keys import Key, detailed
 from lightning_draco.protocol.lanes import Combined, Lane, LaneVote, SoloLane
@@ -65,18 +67,20 @@ class PeerReducer(Reducer):
         self._done: Average | None = None
         self._spoiled: Combined | None = None
         self._packed: dict[int, tuple[Tensor | None, int]] = {}
+        self._rehearsed: list[int] = []
 
     @override
     def begin(self, key: Key, parameters: Sequence[Tensor], *, overlaps: bool) -> bool:
         if self._open is not None and self.flat.holds(parameters):
             return False  # the script has caught an error in an earlier pass, for which the lane had opened
         if self._open is not None:
-            self._open.wait(key)
+            with self._dropping_a_failure():
+                self._open.wait(key)
         with self._bench.phase("encode"):
             self.flat.select(parameters)
             self._buckets = self._buckets_of(parameters)
             self._open = average = Average(self._bench, self._buckets.starts)
-        self._spoiled, self._packed = None, {}
+        self._spoiled, self._packed, self._rehearsed = None, {}, []
         if self._has_lane and self._buckets.order:
             average.due = self._open_lane(key._replace(purpose=detailed(key.purpose, self.signature)))
             self._buckets.start_pass()
@@ -89,6 +93,9 @@ class PeerReducer(Reducer):
             if average is None or (position := buckets.position_of(parameter)) is None:
                 return
             average.is_stale |= position in self._packed
+            self._bench.background.note_stream(parameter.device)
+            if buckets.is_new:
+                self._rehearse(position)
             # A bucket waits for the next gradient after its last, so that all other hooks on that one have run.
             while average.due and buckets.is_ready(average.due[0]) and not buckets.has(average.due[0], position):
                 with self._bench.phase("encode"):
@@ -101,7 +108,7 @@ class PeerReducer(Reducer):
         if (average := self._open) is not None:
             average.is_stale = average.is_stale or bool(self._packed or average.due)
             average.send_due()
-            self._packed = {}
+            self._packed, self._rehearsed = {}, []
 
     @override
     def submit(self, parameters: Sequence[Tensor]) -> Tensor:
@@ -110,17 +117,20 @@ class PeerReducer(Reducer):
             if not average.is_stale and any(_has_changed(parameters[at], *then) for at, then in self._packed.items()):
                 # Some hook of the script's changes gradients that are done. It would do so at every step.
                 average.is_stale, self._buckets.goes_early = True, False
+            if self._rehearsed and not average.is_stale and not self._rehearsal_holds():
+                self._buckets.goes_early = False
             if not average.is_stale:
                 self.flat.pack_values(at for at in range(len(parameters)) if at not in self._packed)
                 self.flat.pack_marks()
-            self._packed = {}
+            self._packed, self._rehearsed = {}, []
         return self.flat.values
 
     @override
     def finish(self, key: Key) -> Commit | Abort:
         average = self._require(self._open)
         order = self._buckets.end_pass()
-        outcome = self._lanes.run(key, average, "gradient", spoiled=self._spoiled)
+        with self._dropping_a_failure():
+            outcome = self._lanes.run(key, average, "gradient", spoiled=self._spoiled)
         self._open, self._done = None, average
         if self._bench.shard == 0:
             self._buckets.order = order
@@ -145,13 +155,42 @@ class PeerReducer(Reducer):
             self._bench.lane.hang_up()
         self._bench.background.stop()
         self._open = self._done = None
-        self._packed = {}
+        self._packed, self._rehearsed = {}, []
 
     @override
     def release(self) -> None:
         self.abandon()
         super().release()
         self._known, self._buckets = {}, Buckets((), (), 1)
+
+    @contextmanager
+    def _dropping_a_failure(self) -> Iterator[None]:
+        """The script may catch this rank's own error, such as a lack of memory, and go on to another average."""
+        try:
+            yield
+        except DracoError:
+            raise
+        except Exception:
+            # The lane-mates may be at any bucket, so no later sum with them would match.
+            self._bench.lane.hang_up()
+            self.abandon()
+            raise
+
+    def _rehearse(self, position: int) -> None:
+        """In a first pass nothing goes early, but each gradient is packed as early as it ever would be."""
+        with self._bench.phase("encode"):
+            self._bench.background.join_streams()
+            self.flat.pack_values(self._rehearsed[-1:])
+        self._rehearsed.append(position)
+
+    def _rehearsal_holds(self) -> bool:
+        """Whether those gradients are still the same. A hook's change through ``.data`` leaves no other trace."""
+        flat, checksum = self.flat, self._bench.hasher.checksum
+        early = set(self._rehearsed) - {self._rehearsed[-1]}
+        flat.pack_values(at for at in range(len(flat.sizes)) if at not in early)
+        before = checksum(flat.values)
+        flat.pack_values(early)
+        return torch.equal(before, checksum(flat.values))
 
     def _buckets_of(self, parameters: Sequence[Tensor]) -> Buckets:
         flat, name = self.flat, (self.signature, *map(id, parameters))
@@ -180,6 +219,7 @@ class PeerReducer(Reducer):
 
     def _pack(self, positions: Sequence[int]) -> None:
         positions = [position for position in positions if position not in self._packed]
+        self._bench.background.join_streams()
         self.flat.pack_values(positions)
         for position in positions:
             gradient = self._buckets.parameters[position].grad

@@ -28,10 +28,10 @@ class Averaging:
     diagnosis: Diagnosis
 
     @contextmanager
-    def beside(self, parameters: Sequence[Tensor], overlaps: bool) -> Iterator[Listener | None]:
-        """Around the backward pass before `run`. Gives the listener for its gradients, if the average ``overlaps``."""
+    def beside(self, parameters: Sequence[Tensor]) -> Iterator[Listener | None]:
+        """Around the backward pass before `run`. Gives the listener for its gradients, if buckets can go during it."""
         with self.presence.guard():
-            listens = self._begin(parameters, overlaps)
+            listens = self._begin(parameters, overlaps=True)
         try:
             yield self.reducer.notice if listens else None
         except Exception:

@@ -84,11 +84,14 @@ class Training:
         """Run Lightning's backward pass, and average the gradients."""
         passes, parameters = self._passes, self._parameters()
         checked = passes.own_backward(parameters, accumulates=self._is_blocked) if passes else nullcontext()
-        sending = nullcontext() if self._is_blocked else self._averaging.beside(parameters, self._is_backward_stock())
+        # A module that optimizes by hand may catch an error in this pass, while a lane-mate skips the pass altogether.
+        is_automatic = self._trainer.lightning_module.automatic_optimization
+        overlaps = is_automatic and not self._is_blocked and self._is_backward_stock()
+        sending = self._averaging.beside(parameters) if overlaps else nullcontext()
         with checked, sending as listener, self._hooks.telling(listener, parameters):
             backward()
-        self.average(parameters)
-        if self._trainer.lightning_module.automatic_optimization:
+        self.average(parameters if overlaps else None)
+        if is_automatic:
             self._streams.shared("after the step")
 
     def optimizer_step(self, step: Callable[[Callable[[], Any]], Any], optimizer: Optimizer, closure: Any) -> Any:

@@ -88,7 +88,7 @@ def test_speed_ups_compare_the_first_tests_that_reach_a_target():
 @pytest.mark.parametrize("preset", PRESETS)
 def test_every_run_of_a_preset_has_a_name_of_its_own_and_a_batch_that_its_shards_divide(preset):
     runs = PRESETS[preset]()
-    assert {run.experiment for run in runs} == set(EXPERIMENTS)
+    assert {run.experiment for run in runs} == ({"convergence"} if preset == "long" else set(EXPERIMENTS))
     assert len({run.name for run in runs}) == len(runs)
     for run in runs:
         repeated = METHODS[run.method].options["code"] == "repetition"

@@ -45,6 +45,8 @@ class Job:
 
     def trainer(self, *callbacks, trainer=None, **strategy):
         options = {"accelerator": self.accelerator, "limit_train_batches": 2, "limit_val_batches": 2}
+        if self.accelerator != "cpu":  # the oracle has a single bucket
+            strategy = {"bucket_cap_mb": 1e-4} | strategy
         return make_trainer(
             DracoStrategy(seed=1, process_group_backend=self.backend, **strategy),
             callbacks=[FaultMonitor(), *callbacks],

@@ -72,6 +72,9 @@ class MemoryLane:
     def wait(self, key, job):
         job.check()
 
+    def hang_up(self):
+        """Nothing is pending, since a call ends before it returns."""
+
 
 class Foreground:
     """Does each job at once, in the rank's own thread, so that the network's seed decides all that happens."""
@@ -79,6 +82,9 @@ class Foreground:
     def submit(self, work):
         work()
         return SimpleNamespace(has_ended=lambda seconds: True, check=lambda: None)
+
+    def stop(self):
+        """No job is left."""
 
 
 class Job:

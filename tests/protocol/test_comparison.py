@@ -38,7 +38,7 @@ def test_a_malformed_listing_lists_nothing(listing):
 
 
 def test_the_median_of_buffers_fetches_no_piece_longer_than_the_servers(monkeypatch):
-    def encode(entry, *_):
+    def encode(entry, *_, **__):
         payload = Payload([b"a lie"]) if entry[1] is None else codec.encode(entry)
         vars(payload).update({"claim": HUGE} if entry[1] is None else {})
         return payload

@@ -1,12 +1,13 @@
 import itertools
 import random
 import warnings
+from contextlib import nullcontext
 
 import pytest
 
 from lightning_draco import DracoStrategy
 from lightning_draco.protocol.layout import lay_out_hosts, lay_out_ranks
-from lightning_draco.protocol.placement import choose_layout
+from lightning_draco.protocol.placement import choose_layout, warn_of_spares
 
 
 def check_table(layout, world_size, num_lanes):
@@ -82,3 +83,18 @@ def test_auto_counts_hosts_where_it_can_and_warns_where_it_cannot(nodes, options
 def test_host_is_refused_with_the_reason(nodes, options, reason):
     with pytest.raises(ValueError, match=reason):
         choose(nodes, fault_domain="host", **options)
+
+
+@pytest.mark.parametrize(
+    ("layout", "domain", "warning"),
+    [
+        (lay_out_ranks(6, 3, 2), "rank", None),
+        (lay_out_ranks(4, 3, 2), "rank", None),
+        (lay_out_ranks(8, 3, 2), "rank", "2 of the job's 8 ranks are spares.* 6 ranks would .* multiple of 3 ranks"),
+        (lay_out_hosts([0, 0, 1, 1, 2, 2, 2], 3, 2), "host", "1 of the job's 7 ranks is a spare.* 3 equal hosts"),
+    ],
+)
+def test_spares_are_warned_of_where_they_fetch_the_gradient(layout, domain, warning):
+    with pytest.warns(UserWarning, match=warning) if warning else nullcontext(), warnings.catch_warnings():
+        warnings.simplefilter("always" if warning else "error")
+        warn_of_spares(layout, domain)

@@ -1,7 +1,9 @@
 """Buckets go while the backward pass runs, and change no bit. The oracle is the same fit with a single bucket."""
 
 import threading
+from contextlib import nullcontext, suppress
 from functools import partial
+from unittest import mock
 
 import pytest
 import pytorch_lightning as pl
@@ -10,9 +12,10 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 from lightning_draco import Adversary
+from lightning_draco.digest.hashers import hasher_for
 from lightning_draco.reducers import peer
 from lightning_draco.reducers.lane import TorchLane
-from tests.ranks import run
+from tests.ranks import errors, run
 from tests.training import Classifier, loader, same_bits, train
 
 TINY = 1e-4
@@ -82,24 +85,62 @@ class Meddling(Deep):
         self.middle[0].weight.register_post_accumulate_grad_hook(halve)
 
 
+class MeddlingUnseen(Deep):
+    """The same through ``.data``, which moves no version counter."""
+
+    def on_train_start(self):
+        def halve(_):
+            self.net[-1].weight.grad.data.mul_(0.5)
+
+        self.middle[0].weight.register_post_accumulate_grad_hook(halve)
+
+
+def run_out_of_memory(*_):
+    raise torch.OutOfMemoryError
+
+
 class Retrying(Deep):
     """On one shard, a pass fails near its end, and is tried again."""
+
+    def optimizer_step(self, epoch, batch_idx, optimizer, closure):
+        if self.global_step == 2 and self.trainer.strategy.shard_index == 1:
+            with self.middle[0].weight.register_hook(run_out_of_memory), pytest.raises(torch.OutOfMemoryError):
+                closure()
+        optimizer.step(closure)
+
+
+class Manual(Deep):
+    """Skips a batch for which there is no memory."""
 
     def __init__(self):
         super().__init__()
         self.automatic_optimization = False
 
     def training_step(self, batch, batch_idx):
-        def fail(_):
-            raise torch.OutOfMemoryError
-
-        if self.global_step == 2 and self.trainer.strategy.shard_index == 1:
-            with self.middle[0].weight.register_hook(fail), pytest.raises(torch.OutOfMemoryError):
-                self.manual_backward(self.loss(batch))
-            self.zero_grad()
-        self.manual_backward(self.loss(batch))
-        self.optimizers().step()
         self.zero_grad()
+        with suppress(torch.OutOfMemoryError), self.trouble(batch_idx):
+            self.manual_backward(self.loss(batch))
+            self.optimizers().step()
+        self.log("batch", float(batch_idx), sync_dist=True)
+
+
+class Skipping(Manual):
+    """One shard finds that out in the forward pass, and the other in the backward pass."""
+
+    def trouble(self, batch_idx):
+        if batch_idx != 2:
+            return nullcontext()
+        if self.trainer.strategy.shard_index:
+            return self.middle[0].weight.register_hook(run_out_of_memory)
+        return self.net.register_forward_hook(run_out_of_memory)
+
+
+class Starved(Manual):
+    """In one batch it is the hasher that has no memory."""
+
+    def trouble(self, batch_idx):
+        hasher = type(hasher_for(self.device))
+        return mock.patch.object(hasher, "digests", run_out_of_memory) if batch_idx == 2 else nullcontext()
 
 
 CASES = {
@@ -110,7 +151,9 @@ CASES = {
     "unfrozen": (Unfrozen, {}),
     "reentrant": (Reentrant, {}),
     "meddling": (Meddling, {}),
+    "meddling unseen": (MeddlingUnseen, {}),
     "retrying": (Retrying, {}),
+    "skipping": (Skipping, {}),
 }
 
 
@@ -133,13 +176,32 @@ def test_buckets_change_no_bit_whatever_the_pass_does():
 
 
 @pytest.mark.slow
-def test_a_change_to_a_sent_gradient_would_be_lost_without_the_check(monkeypatch):
+def test_a_change_to_a_sent_gradient_would_be_lost_without_the_checks(monkeypatch):
     def scenario(rank):
-        whole = fit(Meddling())
+        whole = fit(Meddling()).state
+        monkeypatch.setattr(peer.PeerReducer, "_rehearsal_holds", lambda _: True)
+        seen, unseen = (fit(kind(), bucket_cap_mb=TINY).state for kind in (Meddling, MeddlingUnseen))
         monkeypatch.setattr(peer, "_has_changed", lambda *_: False)
-        return same_bits(whole.state, fit(Meddling(), bucket_cap_mb=TINY).state)
+        return [same_bits(whole, each) for each in (seen, unseen, fit(Meddling(), bucket_cap_mb=TINY).state)]
 
-    assert not any(run(scenario, 6))
+    assert run(scenario, 6) == [[True, False, False]] * 6
+
+
+def test_training_goes_on_after_a_script_has_caught_an_error_of_the_average():
+    class Unfed(Manual):
+        def trouble(self, batch_idx):
+            return self.net.register_forward_hook(run_out_of_memory) if batch_idx == 2 else nullcontext()
+
+    def scenario(rank):
+        return [same_bits(fit(Unfed()).state, fit(Starved(), **cap).state) for cap in ({}, {"bucket_cap_mb": TINY})]
+
+    assert run(scenario, 3) == [[True, True]] * 3
+
+
+@pytest.mark.slow
+def test_a_lane_whose_sum_broke_off_stops_though_the_script_catches_the_error():
+    for error in errors(lambda _: fit(Starved(), bucket_cap_mb=TINY), 6):
+        assert "DracoError" in error
 
 
 class Witness(pl.Callback):
