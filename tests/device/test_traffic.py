@@ -47,7 +47,8 @@ def small_network():
 
 def fit(job, network, *callbacks, **strategy):
     data = TensorDataset(torch.linspace(-1, 1, 12 * 3 * 32 * 32).view(12, 3, 32, 32), torch.arange(12))
-    trainer = job.trainer(*callbacks, trainer={"max_epochs": 1, "limit_train_batches": STEPS}, **strategy)
+    options = {"max_epochs": 1, "limit_train_batches": STEPS}
+    trainer = job.trainer(*callbacks, trainer=options, bucket_cap_mb=25, **strategy)
     trainer.fit(Images(network), DataLoader(data, BATCH, pin_memory=trainer.strategy.root_device.type == "cuda"))
     assert not trainer.strategy._runtime.presence.attendance.is_broken
 
