@@ -159,7 +159,8 @@ class Adversary(Callback):
 def _resolve(attack: Any, arguments: dict[str, Any], colluding: bool) -> tuple[Callable[..., Tensor], set[str]]:
     """Return the attack with its arguments, and the names of those that are filled in at each call."""
     if callable(attack):
-        return partial(attack, **arguments), set()
+        # A function may change or keep what it is given. The honest ranks' messages are a copy already.
+        return (lambda given: attack(given if colluding else given.clone(), **arguments)), set()
     known = attacks.LONE | attacks.COLLUDING
     check_choice("attack", attack, tuple(known))
     if colluding and attack not in attacks.COLLUDING:

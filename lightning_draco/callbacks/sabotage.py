@@ -20,7 +20,7 @@ from lightning_draco.transport.frames import Frame, Kind
 from lightning_draco.transport.links import Links
 from lightning_draco.transport.transport import Loan
 
-# Given what the attack sees and a vector like the one to send, makes the lie.
+# Given what the attack sees and a vector like the one to send, makes the lie. It changes neither, and keeps neither.
 Attack = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -32,7 +32,7 @@ def is_attackable(value: object) -> bool:
 def corrupted(attack: Attack, value: Tensor) -> Tensor:
     """What a lone liar makes of ``value``."""
     flat = value.detach().flatten()
-    return attack(flat.clone(), flat).view(value.shape)
+    return attack(flat, flat).view(value.shape)
 
 
 class Sabotage:
