@@ -4,8 +4,8 @@ import random
 
 import pytest
 
-from benchmarks.cost_model import Cluster, project, step_seconds
-from tests.examples.commands import CHECKOUT, python
+from benchmarks.cost_model import Cluster, main, project, step_seconds
+from tests.examples.commands import CHECKOUT
 
 
 def test_a_case_worked_by_hand():
@@ -48,14 +48,16 @@ def test_the_rates_are_the_compiled_kernels():
     assert (Cluster.hash_rate, Cluster.checksum_rate) == pytest.approx(tuple(rates), rel=0.05)
 
 
-@pytest.mark.slow
-def test_the_page_quotes_what_the_command_prints(tmp_path):
-    table = [line for line in python("-m", "benchmarks.cost_model", cwd=tmp_path).splitlines() if line.startswith("|")]
+def test_the_page_quotes_what_the_command_prints(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["cost_model"])
+    main()
+    table = [line for line in capsys.readouterr().out.splitlines() if line.startswith("|")]
     assert len(table) > 2
     assert "\n".join(table) in (CHECKOUT / "docs" / "cost-model.md").read_text(encoding="utf-8")
 
 
-@pytest.mark.slow
-def test_a_rate_of_zero_is_refused(tmp_path):
-    error = python("-m", "benchmarks.cost_model", "--hash-rate=0", cwd=tmp_path, fails=True)
-    assert "--hash-rate must be above zero" in error
+def test_a_rate_of_zero_is_refused(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["cost_model", "--hash-rate=0"])
+    with pytest.raises(SystemExit, match="2"):
+        main()
+    assert "--hash-rate must be above zero" in capsys.readouterr().err

@@ -48,7 +48,7 @@ def test_the_codes_catch_every_lie_and_follow_the_clean_run(output):
         assert by_method[code].tests[-1]["accuracy"] == pytest.approx(clean, abs=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_only_the_missing_run_is_done_again(output, data, tmp_path):
     shutil.copytree(output / "runs", tmp_path / "runs")
     missing, *kept = (run.result_path(tmp_path) for run in PRESETS["tiny"]())
@@ -67,7 +67,7 @@ def test_the_report_works_from_a_few_runs(output, tmp_path):
         assert METHODS[method].label in write_report([r for r in results if r.run.method == method], tmp_path)
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_missing_data_is_reported_before_any_run(tmp_path):
     error = python(*COMMAND, "collusion", "--data-dir", tmp_path, cwd=tmp_path, fails=True)
     assert "rt-polarity.neg is missing" in error

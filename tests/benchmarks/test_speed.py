@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.speed.__main__ import main
 from benchmarks.speed.suites import SUITES
 from tests.examples.commands import python
 
@@ -50,6 +51,7 @@ def test_the_cost_model_predicts_the_counted_bytes(tables):
         assert int(row["busiest rank sends"]) == pytest.approx(predicted, rel=0.01, abs=10_000), row
 
 
+@pytest.mark.extra
 def test_hosts_with_slow_links(tmp_path):
     if not os.environ.get("DRACO_TEST_TOOLS") or os.geteuid() != 0:
         pytest.skip("needs root, and DRACO_TEST_TOOLS set to the folder of a hosts-local script")
@@ -63,5 +65,8 @@ def test_the_decode_benchmark(tmp_path):
     assert "cyclic" in output
 
 
-def test_an_unknown_name_is_refused_with_the_choices(tmp_path):
-    assert "choose from fc, resnet18" in python("-m", "benchmarks.speed", "resnet", cwd=tmp_path, fails=True)
+def test_an_unknown_name_is_refused_with_the_choices(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["speed", "resnet"])
+    with pytest.raises(SystemExit, match="2"):
+        main()
+    assert "choose from fc, resnet18" in capsys.readouterr().err

@@ -7,7 +7,7 @@ import pytest
 
 from tests.cluster.harness import ROOT, STEPS, outcome
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(480)]
+pytestmark = [pytest.mark.extra, pytest.mark.timeout(480)]
 
 
 def test_the_generated_script_restarts_a_killed_worker_and_leaves_its_files_in_s3(hosts, run, clean_weights):

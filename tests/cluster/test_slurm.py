@@ -19,15 +19,14 @@ def test_the_example_trains_as_it_stands_and_names_nobody(clean_run):
     assert clean_run.suspects() == set()
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize(
     ("options", "host", "ranks"),
     [
-        pytest.param(("--distribution=block",), "node1", (2, 3), id="block", marks=pytest.mark.extra),
-        pytest.param(("--distribution=cyclic",), "node1", (1, 4), id="cyclic", marks=pytest.mark.extra),
-        pytest.param(("--distribution=cyclic",), "node0", (0, 3), id="cyclic-first-node", marks=pytest.mark.slow),
-        pytest.param(
-            ("--distribution=cyclic", "--nodes=4"), "node2", (2, 6), id="cyclic-four-nodes", marks=pytest.mark.extra
-        ),
+        pytest.param(("--distribution=block",), "node1", (2, 3), id="block"),
+        pytest.param(("--distribution=cyclic",), "node1", (1, 4), id="cyclic"),
+        pytest.param(("--distribution=cyclic",), "node0", (0, 3), id="cyclic-first-node"),
+        pytest.param(("--distribution=cyclic", "--nodes=4"), "node2", (2, 6), id="cyclic-four-nodes"),
     ],
 )
 def test_under_the_released_file_a_lying_node_changes_no_bit_and_is_named(
@@ -139,7 +138,7 @@ def test_a_node_that_never_joins_ends_the_job_with_what_to_check(slurm, run):
     assert re.search(r"DracoError: .*[Cc]heck", run.log), run.log
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_a_signal_checkpoints_and_requeues_and_a_named_node_can_be_left_out(slurm, run, clean_weights):
     step = STEPS_PER_EPOCH + 5
     job = slurm.submit(run, "--pause", str(step), options=("--exclude=node1",))

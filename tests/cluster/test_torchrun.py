@@ -49,7 +49,7 @@ def test_without_a_liar_no_gradient_crosses_a_link(hosts, run):
     assert max(per_step) < 0.01 * gradient_bytes
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_hosts_with_other_settings_or_versions_are_refused_by_name(hosts, run):
     other = shutil.copytree(Path(lightning_draco.__file__).parent, run.folder / "other" / "lightning_draco")
     (other / "_version.py").write_text('__version__ = "0.0.1"\n')

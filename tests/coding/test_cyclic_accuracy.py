@@ -40,7 +40,7 @@ def test_attacked_total_is_right_and_no_honest_worker_is_named(size):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", SIZES, ids=str)
+@pytest.mark.parametrize("size", [*SIZES[:-1], pytest.param(SIZES[-1], marks=pytest.mark.extra)], ids=str)
 def test_no_honest_worker_is_named_in_ten_thousand_decodes(size):
     assert_sound(trials(CyclicCode(*size), 10_000 // len(SIZES), seed=1), 1e-4)
 

@@ -30,7 +30,7 @@ EXPECTED = {
     each.sparse: (each.sparse, {1}),
 }
 ALL = tuple(EXPECTED)
-FEW, MOST = ALL[:3], ALL[:11]
+FEW, MOST = ALL[:3], ALL[:7]
 RETURN = each.returned_with_fused_adam
 EXPECTED[RETURN] = each.fused_adam, {1}
 # Where Adam and Adagrad keep `step`. Fused Adam raises for one on the CPU, and plain Adam would wait for the device.
@@ -38,7 +38,7 @@ STEP_ON_THE_CPU = {each.healed_adam, each.adagrad_from_init, each.second_fit}
 
 LAUNCHES = [
     (Machine(NAME, 3), (*MOST, RETURN), ()),
-    (Machine(NAME, 6), FEW, ()),
+    (Machine(NAME, 6), FEW, pytest.mark.slow),
     (Machine(NAME, 6, BACKEND), FEW, ()),
     (Machine(NAME, 6, BACKEND), ALL[len(FEW) :], pytest.mark.slow),
     (Machine("cuda", 3), (*ALL, RETURN), pytest.mark.gpu),

@@ -14,11 +14,6 @@ from tests.examples.commands import EXAMPLES, python
 CONFIG = EXAMPLES / "cli.yaml"
 
 
-def namespaces(usual: str, other: str):
-    params = [pytest.param(usual, marks=pytest.mark.slow), pytest.param(other, marks=pytest.mark.extra)]
-    return pytest.mark.parametrize("script", params, indirect=True)
-
-
 @pytest.fixture
 def script(request, tmp_path) -> Path:
     pytest.importorskip(request.param)
@@ -37,7 +32,8 @@ def fit(script: Path, *options: str) -> str:
     return python(script, "fit", *options, *logger, cwd=script.parent, timeout=120)
 
 
-@namespaces("pytorch_lightning", "lightning.pytorch")
+@pytest.mark.extra
+@pytest.mark.parametrize("script", ["pytorch_lightning", "lightning.pytorch"], indirect=True)
 def test_the_strategy_is_chosen_by_name(script):
     fit(
         script,
@@ -54,7 +50,10 @@ def test_the_strategy_is_chosen_by_name(script):
     assert len(list(script.parent.glob("lightning_logs/*/config.yaml"))) == 1
 
 
-@namespaces("lightning.pytorch", "pytorch_lightning")
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "script", ["lightning.pytorch", pytest.param("pytorch_lightning", marks=pytest.mark.extra)], indirect=True
+)
 def test_the_yaml_sets_up_the_strategy_and_the_callbacks(script):
     fit(script, f"--config={CONFIG}", "--trainer.strategy.start_method=fork")
     events = [json.loads(line) for line in (script.parent / "faults.jsonl").read_text().splitlines()]

@@ -40,7 +40,7 @@ def test_lenet_with_the_cyclic_code(tmp_path):
     assert float(printed("Test accuracy", output)) > 80
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_simclr_with_a_gathered_loss(monkeypatch):
     # The ranks are forked from here: as six new interpreters, they would spend most of the time on imports.
     monkeypatch.syspath_prepend(EXAMPLES)

@@ -101,8 +101,17 @@ def check_same_samples(runs, stock):
     assert [run.seen for run in runs] == [run.seen for run in stock] * (RANKS // SHARDS)
 
 
-@pytest.mark.parametrize("workers", [0, 2])
-@pytest.mark.parametrize("name", ["litdata", "webdataset", "datasets"])
+@pytest.mark.parametrize(
+    ("name", "workers"),
+    [
+        ("litdata", 0),
+        ("webdataset", 2),
+        ("datasets", 2),
+        pytest.param("litdata", 2, marks=pytest.mark.extra),
+        pytest.param("webdataset", 0, marks=pytest.mark.extra),
+        pytest.param("datasets", 0, marks=pytest.mark.extra),
+    ],
+)
 def test_a_stream_is_split_by_shard(request, name, workers):
     train = partial(script, partial(request.getfixturevalue(f"{name}_loader"), num_workers=workers))
     stock = ranks.run(lambda rank: train("ddp"), SHARDS)
@@ -113,6 +122,7 @@ def test_a_stream_is_split_by_shard(request, name, workers):
     check_same_bits(lied_to, clean, named={LIAR})
 
 
+@pytest.mark.extra
 def test_a_spawned_worker_finds_its_shard_in_the_environment(webdataset_loader):
     forked = partial(script, partial(webdataset_loader, num_workers=1), max_epochs=1)
     spawned = partial(script, partial(webdataset_loader, num_workers=1, multiprocessing_context="spawn"), max_epochs=1)

@@ -36,7 +36,7 @@ def test_with_a_server_the_same_kill_stops_the_job():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("how", ["kill", "stop"])
+@pytest.mark.parametrize("how", ["kill", pytest.param("stop", marks=pytest.mark.extra)])
 def test_the_lane_mate_of_a_rank_that_never_comes_back_ends_with_the_job(how):
     outcomes = launch_project([Mishap(how, 0, "sum", 1, returns=False)], 6, 3)
     assert_unharmed(outcomes, unbroken(6, 3), present=[2, 3, 4, 5])

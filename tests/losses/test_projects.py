@@ -195,7 +195,14 @@ def growing():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("variant", [accumulating, scheduled_by_steps, manual, finetuning_with_workers, streaming])
+@pytest.mark.parametrize(
+    "variant",
+    [
+        accumulating,
+        finetuning_with_workers,
+        *(pytest.param(each, marks=pytest.mark.extra) for each in (scheduled_by_steps, manual, streaming)),
+    ],
+)
 def test_a_project(variant):
     mishaps = [
         Mishap("raise", 1, "step", 0, batch=0),
@@ -235,7 +242,7 @@ def test_a_new_process_joins_a_job_that_was_resumed_in_the_middle_of_an_epoch(tm
     ("variant", "cause"),
     [
         (curriculum, "Its loader gives another batch"),
-        (restoring, "The other ranks have `module.kept"),
+        pytest.param(restoring, "The other ranks have `module.kept", marks=pytest.mark.extra),
         pytest.param(growing, "has no place for it", marks=pytest.mark.extra),
     ],
 )

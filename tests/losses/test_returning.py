@@ -34,8 +34,17 @@ def test_after_a_return_a_liar_in_another_lane_is_outvoted_and_named():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("world_size", "nodes", "other"), [(3, 1, 1), (6, 3, 5)], ids=["3 ranks", "3 hosts of 2"])
-@pytest.mark.parametrize("how", REASONS)
+@pytest.mark.parametrize(
+    ("how", "world_size", "nodes", "other"),
+    [
+        ("kill", 6, 3, 5),
+        ("stop", 3, 1, 1),
+        ("raise", 3, 1, 1),
+        pytest.param("kill", 3, 1, 1, marks=pytest.mark.extra),
+        pytest.param("stop", 6, 3, 5, marks=pytest.mark.extra),
+        pytest.param("raise", 6, 3, 5, marks=pytest.mark.extra),
+    ],
+)
 def test_rank_0_and_another_are_lost_in_each_place(how, world_size, nodes, other):
     mishaps = [Mishap(how, rank, place, epoch) for epoch, (place, rank) in enumerate(product(PLACES, (0, other)))]
     # With several buckets, a sum fails beside the backward pass.

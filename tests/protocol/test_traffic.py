@@ -15,7 +15,7 @@ def traffic(model, **options):
 
 
 @pytest.mark.parametrize(
-    ("world_size", "s", "spares"), [(3, 1, 0), pytest.param(30, 1, 0, marks=pytest.mark.slow), (10, 2, 0), (4, 1, 1)]
+    ("world_size", "s", "spares"), [(3, 1, 0), pytest.param(30, 1, 0, marks=pytest.mark.extra), (10, 2, 0), (4, 1, 1)]
 )
 def test_a_clean_step_is_one_ballot_to_each_replica(world_size, s, spares):
     shards = world_size // (2 * s + 1)

@@ -320,7 +320,7 @@ def test_each_documented_attack_sends_its_values():
     "start_method",
     [
         pytest.param("popen", marks=pytest.mark.slow),
-        pytest.param("fork", marks=pytest.mark.slow),
+        pytest.param("fork", marks=pytest.mark.extra),
         pytest.param("spawn", marks=pytest.mark.extra),
         pytest.param("forkserver", marks=pytest.mark.extra),
     ],

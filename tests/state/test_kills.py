@@ -91,7 +91,7 @@ def test_without_the_pending_receipts_a_kill_after_the_rename_fails_a_good_file(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("victim", [0, 2])
+@pytest.mark.parametrize("victim", [0, pytest.param(2, marks=pytest.mark.extra)])
 def test_a_kill_at_every_change_to_the_disk_leaves_a_file_that_passes(tmp_path, victim):
     steps = []
     while killed(folder := tmp_path / str(len(steps)), victim, len(steps)):

@@ -132,7 +132,7 @@ def test_one_ranks_own_error_is_not_hidden_by_saving_on_exception(tmp_path):
     [
         pytest.param("popen", 0, marks=pytest.mark.extra),
         pytest.param("popen", 2, marks=pytest.mark.slow),
-        pytest.param("spawn", 1, marks=pytest.mark.slow),
+        pytest.param("spawn", 1, marks=pytest.mark.extra),
     ],
 )
 def test_sigterm_to_a_rank_of_a_script(tmp_path, start_method, victim):

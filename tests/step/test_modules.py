@@ -187,8 +187,8 @@ def test_the_repetition_code_gives_the_clean_bits_and_the_reference(repetition, 
     repetition.check(name)
 
 
-@pytest.mark.parametrize("name", NAMES)
 @pytest.mark.slow
+@pytest.mark.parametrize("name", names(CASES, extra=[each.values[0] for each in NAMES if each.marks]))
 def test_the_cyclic_code_is_right_to_rounding_or_says_why_not(cyclic, name):
     cyclic.check(name)
 

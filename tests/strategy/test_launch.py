@@ -27,7 +27,7 @@ def clean_state():
     ("namespace", "start_method", "view"),
     [
         pytest.param("pytorch_lightning", "popen", "ddp", marks=pytest.mark.slow),
-        pytest.param("lightning.pytorch", "spawn", "ddp", marks=pytest.mark.slow),
+        pytest.param("lightning.pytorch", "spawn", "ddp", marks=pytest.mark.extra),
         pytest.param("lightning.pytorch", "fork", "ddp", marks=pytest.mark.slow),
         pytest.param("pytorch_lightning", "spawn", "processes", marks=pytest.mark.extra),
         pytest.param("lightning.pytorch", "popen", "processes", marks=pytest.mark.extra),

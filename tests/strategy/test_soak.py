@@ -12,9 +12,9 @@ from tests.ranks import run
 from tests.training import Classifier, loader, same_bits, train
 from tests.wire import runtime_of
 
-# The same eighty spells, shorter by default. `DRACO_TEST_SOAK_STEPS=4000` is the full run.
-STEPS = int(os.environ.get("DRACO_TEST_SOAK_STEPS", 400))
-SPELL, RANKS = STEPS // 80, 9
+# Fewer and shorter spells by default. `DRACO_TEST_SOAK_STEPS=4000` is the full run.
+STEPS = int(os.environ.get("DRACO_TEST_SOAK_STEPS", 150))
+SPELL, RANKS = max(STEPS // 80, 5), 9
 
 
 class Logging(Classifier):
@@ -55,7 +55,7 @@ def schedule():
 
 
 class Director(pl.Callback):
-    """Keeps the current spell's adversary at work, so that a step needn't call all eighty."""
+    """Keeps the current spell's adversary at work, so that a step needn't call them all."""
 
     def __init__(self, spells):
         self.spells, self.patches = spells, Patches()
