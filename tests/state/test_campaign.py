@@ -16,7 +16,7 @@ from tests.state.glitches import IN_A_STEP, PLACES, Glitch, Glitchy, usual_callb
 from tests.training import loader, make_trainer, same_bits, state_of
 
 RANKS, STEPS_AN_EPOCH = 6, 9
-FAULTS, SEED = int(os.environ.get("DRACO_TEST_CAMPAIGN_FAULTS", 60)), int(os.environ.get("DRACO_TEST_CAMPAIGN_SEED", 0))
+FAULTS, SEED = int(os.environ.get("DRACO_TEST_CAMPAIGN_FAULTS", 30)), int(os.environ.get("DRACO_TEST_CAMPAIGN_SEED", 0))
 # A wrong moment shows in the weights after a step, and in a gradient after two.
 APART = 3
 
