@@ -2,6 +2,7 @@
 
 import faulthandler
 import functools
+import importlib
 import logging
 import multiprocessing
 import os
@@ -14,6 +15,7 @@ import tempfile
 import time
 import traceback
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from multiprocessing.connection import wait
 from pathlib import Path
@@ -49,6 +51,7 @@ def launch(function, world_size, *, nodes=1, timeout=150, ignore=(), restarts=0)
     A rank that is still running at the timeout fails the test, unless it is in ``ignore``. Up to ``restarts`` times,
     a rank that was killed is started again. A lost rank that is to stay away calls `stay_away` first.
     """
+    _warm_up()
     context, port = multiprocessing.get_context("fork"), free_port()
     with tempfile.TemporaryDirectory() as folder:
         arguments = (function, world_size, nodes, port, Path(folder))
@@ -101,6 +104,16 @@ def errors(function, world_size, **options):
     return [outcome.error for outcome in outcomes]
 
 
+@functools.cache
+def _warm_up():
+    """Do once, before the forks, what would take each rank longer than a short fit."""
+    # Each new Trainer reads the files of all installed packages.
+    registry.entry_points = functools.cache(registry.entry_points)
+    registry.entry_points(group="pytorch_lightning.callbacks_factory")
+    with suppress(ImportError):
+        importlib.import_module("s3fs")  # as Lightning does for any checkpoint
+
+
 def _report(outcomes):
     ranks_by_story = {}
     for rank, outcome in enumerate(outcomes):
@@ -128,8 +141,6 @@ def _rank_main(rank, function, world_size, nodes, port, folder):
     torch.set_num_threads(1)  # remakes torch's thread pool now, before two threads can race to
     # Once a test has built a Trainer in the parent, torch takes every fork for one that broke a CUDA context.
     torch.cuda._is_in_bad_fork = lambda: False
-    # Each new Trainer reads the files of all installed packages, which is a tenth of a short fit.
-    registry.entry_points = functools.cache(registry.entry_points)
     if hasattr(os, "SCHED_BATCH"):
         # With more ranks than cores, gloo's network thread otherwise preempts the thread whose lock it then spins on.
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
