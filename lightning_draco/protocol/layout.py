@@ -60,6 +60,11 @@ class Layout:
     def _shards(self) -> dict[int, int]:
         return {rank: shard for shard, group in enumerate(self.groups) for rank in group.members}
 
+    @property
+    def num_spares(self) -> int:
+        """How many ranks are in no lane."""
+        return sum(len(group.spares) for group in self.groups)
+
     def shard_of(self, rank: int) -> int:
         """The shard that ``rank`` computes."""
         return self._shards[rank]

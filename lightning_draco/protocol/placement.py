@@ -40,11 +40,11 @@ def choose_layout(settings: Settings, nodes: Sequence[int], hosts: Sequence[str]
 
 def warn_of_spares(layout: Layout, fault_domain: str) -> None:
     """For a job on accelerators. With one shard, a spare's own gradient is the mean, and it fetches nothing."""
-    spares = sum(len(group.spares) for group in layout.groups)
+    spares = layout.num_spares
     if spares and layout.num_shards > 1:
-        lanes, voters = len(layout.lanes), sum(map(len, layout.lanes))
+        lanes, voters = len(layout.lanes), layout.world_size - spares
         warnings.warn(
-            f"{spares} of the job's {voters + spares} ranks {'is a spare' if spares == 1 else 'are spares'}, in no"
+            f"{spares} of the job's {layout.world_size} ranks {'is a spare' if spares == 1 else 'are spares'}, in no"
             " lane. At each step a spare fetches the whole gradient through the host while the job waits, which can"
             f" make a step several times slower. {voters} ranks would train the same model: use a multiple of {lanes}"
             f" {'equal hosts' if fault_domain == 'host' else 'ranks'}.",

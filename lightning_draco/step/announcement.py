@@ -21,9 +21,9 @@ def announce(trainer: "Trainer", settings: Settings, layout: Layout, fault_domai
     topology = "peer topology, no rank is trusted"
     if settings.server_reason is not None:
         topology = f"server topology ({settings.server_reason}), rank 0 and its host are trusted"
-    spares = sum(len(group.spares) for group in layout.groups)
     lookup(trainer, "utilities.rank_zero:rank_zero_info")(
         f"DRACO: s={settings.max_adversaries}{'' if settings.defends else ' (no defence)'}, fault domain"
-        f" '{fault_domain}', {method}, {layout.world_size} ranks, {layout.num_shards} shards, {spares} spares,"
+        f" '{fault_domain}', {method}, {layout.world_size} ranks, {layout.num_shards} shards,"
+        f" {layout.num_spares} spares,"
         f" global batch {batch}; {topology}."
     )
