@@ -20,6 +20,7 @@ _FATES = {
     Cause.LATE: "heard nothing within the timeout.",
     Cause.DISMISSED: "was told that it has gone on alone.",
     Cause.RAISED: "it stopped with an error of its own.",
+    Cause.OUSTED: "it left, since another rank had given up on it.",
     Cause.LEFT: "it left with its lane.",
 }
 

@@ -21,9 +21,16 @@ _FAREWELL_CHARACTERS = 3000
 # How often a peer is given another `timeout` because it says that it is waiting too. That may be a lie.
 _EXTENSIONS = 2
 _LOOK_SECONDS = 1.0
-_REASONS: dict[Cause, Reason] = {Cause.LOST: "died", Cause.SILENT: "silent", Cause.LATE: "late", Cause.RAISED: "raised"}
+_REASONS: dict[Cause, Reason] = {
+    Cause.LOST: "died",
+    Cause.SILENT: "silent",
+    # Heartbeats don't run out everywhere at once. Of a rank that thaws in between, the rest have only its own word.
+    Cause.OUSTED: "silent",
+    Cause.LATE: "late",
+    Cause.RAISED: "raised",
+}
 _OVERDUE = (Cause.LATE, Cause.SILENT)
-_GONE = (Cause.LOST, Cause.RAISED, Cause.LEFT, Cause.DISMISSED, Cause.STOPPED)
+_GONE = (Cause.LOST, Cause.RAISED, Cause.LEFT, Cause.OUSTED, Cause.DISMISSED, Cause.STOPPED)
 
 
 @dataclass
@@ -106,7 +113,8 @@ class Presence:
         """Take this rank's lane out of the job."""
         log.warning("[rank: %d] DRACO: this rank is out of the job until its lane is whole. %s", self._roster.rank, why)
         self.why_out = why
-        self._transport.leave(why[:_FAREWELL_CHARACTERS].encode(errors="replace"), self._neighbours)
+        words = why[:_FAREWELL_CHARACTERS].encode(errors="replace")
+        self._transport.leave(words, self._neighbours, was_dismissed=self.attendance.was_dismissed)
         self.attendance.set_absent({*self.attendance.absent, *self._unit})
         raise Absent
 
@@ -224,8 +232,8 @@ class Presence:
 
     def _heed_dismissals(self, gone: Mapping[int, Missing]) -> dict[int, Missing]:
         """One peer's word alone expels nobody, or a liar could make a place empty. Returns who else has given it."""
-        transport = self._transport
-        if transport.links.has_just_thawed() and _with_causes(transport.gone(self._group.voters), [Cause.DISMISSED]):
+        transport, watchers = self._transport, (*self._group.voters, *self._unit)
+        if transport.links.has_just_thawed() and _with_causes(transport.gone(watchers), [Cause.DISMISSED]):
             self._accept_dismissal()
         if not _with_causes(gone, [Cause.DISMISSED]):
             return {}
@@ -245,6 +253,8 @@ class Presence:
 
     def _give_up(self, lost: Mapping[int, Missing], doing: str) -> None:
         if mates := {peer: why for peer, why in lost.items() if peer in self._unit}:
+            silent = _with_causes(mates, [Cause.SILENT])
+            self._transport.dismiss(silent, told=silent)
             self.leave(self._inquiry.describe(mates, doing))
         going = {rank for peer in lost for rank in self.attendance.unit_of(peer)}
         self._transport.dismiss(going, told=going & self._neighbours)

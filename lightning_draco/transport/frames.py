@@ -20,6 +20,7 @@ class Kind(IntEnum):
     RAISED = 7  # the sender's own code has raised
     LEAVE = 8  # the sender's lane is out of the job
     DISMISSAL = 9  # the sender goes on without the receiver
+    ASSENT = 10  # the sender was dismissed, and leaves with its lane
 
 
 class Frame(NamedTuple):
@@ -36,7 +37,7 @@ class Frame(NamedTuple):
     @classmethod
     def unpack(cls, data: bytes) -> "Frame | None":
         """Read a frame, or return ``None`` if it is short or of no known kind."""
-        if len(data) < 2 or not Kind.MESSAGE <= data[0] <= Kind.DISMISSAL or len(data) < 2 + data[1]:
+        if len(data) < 2 or not 1 <= data[0] <= len(Kind) or len(data) < 2 + data[1]:
             return None
         return cls(Kind(data[0]), data[2 : 2 + data[1]], data[2 + data[1] :])
 
@@ -53,6 +54,7 @@ class Cause(Enum):
     STOPPED = auto()  # it ended the job, with the words in the detail
     RAISED = auto()  # with the exception's words in the detail
     LEFT = auto()  # it left with its lane, with the words in the detail
+    OUSTED = auto()  # the same, since another rank had given up on it
     DISMISSED = auto()  # it goes on without this rank
     ABSENT = auto()  # this rank goes on without it
 

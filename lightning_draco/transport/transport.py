@@ -25,6 +25,7 @@ _LAST_WORDS = {
     Kind.FAREWELL: Cause.STOPPED,
     Kind.RAISED: Cause.RAISED,
     Kind.LEAVE: Cause.LEFT,
+    Kind.ASSENT: Cause.OUSTED,
     Kind.DISMISSAL: Cause.DISMISSED,
 }
 
@@ -175,9 +176,9 @@ class Transport:
         self.farewell = farewell[:MAX_BODY_BYTES]
         self._say_last(Frame(Kind.FAREWELL, b"", self.farewell), peers)
 
-    def leave(self, words: bytes, peers: Iterable[int]) -> None:
+    def leave(self, words: bytes, peers: Iterable[int], *, was_dismissed: bool) -> None:
         """Tell them in the same way to go on without this rank."""
-        self._say_last(Frame(Kind.LEAVE, b"", words[:MAX_BODY_BYTES]), peers)
+        self._say_last(Frame(Kind.ASSENT if was_dismissed else Kind.LEAVE, b"", words[:MAX_BODY_BYTES]), peers)
 
     def tell_raised(self, words: bytes, peers: Collection[int], seconds: float) -> dict[int, Missing]:
         """Tell ``peers`` of an exception, and wait for what each does. If all say the same, that is taken back."""

@@ -11,6 +11,8 @@ import pytorch_lightning as pl
 import torch
 
 from lightning_draco import Adversary
+from lightning_draco.transport.transport import Transport
+from lightning_draco.transport.zeromq import ZeroMQLinks
 from tests.losses.project import BATCHES, Mishap, Project, assert_unharmed, launch_project, unbroken
 from tests.training import same_bits
 from tests.wire import runtime_of
@@ -150,3 +152,27 @@ def wait_for(path):
     while not path.exists():
         assert time.monotonic() < deadline, path
         time.sleep(0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("world_size", "nodes", "first"), [(3, 1, 0), (6, 3, 3)], ids=["a replica", "its lane-mate"])
+def test_a_rank_that_thaws_when_only_one_peer_has_given_up_on_it_is_reported(world_size, nodes, first):
+    """Heartbeats don't run out everywhere at once."""
+    mishap = Mishap("stop", 2, "step", 0)
+
+    def before(rank):
+        take_pulse, say = ZeroMQLinks.take_pulse, Transport._bid
+
+        def wake(transport, peer, frame):
+            say(transport, peer, frame)
+            if peer == mishap.rank:
+                os.kill(int(mishap.marker.read_text()), signal.SIGCONT)
+
+        if rank == first:
+            Transport._bid = wake
+        elif rank != mishap.rank:
+            ZeroMQLinks.take_pulse = lambda links, peer, seconds: take_pulse(links, peer, 100 * seconds)
+
+    outcomes = launch_project([mishap], world_size, nodes, before=before)
+    assert_unharmed(outcomes, unbroken(world_size, nodes))
+    assert [each for each in outcomes[0].value.story() if each[0] != "joined"] == [("lost", 2, "silent")]

@@ -62,7 +62,7 @@ def forger(dice, world_size):
         wrong = [
             data[: dice.randrange(len(data))],
             data + b"more",
-            bytes([dice.choice([0, 1, 10, 255])]) + dice.randbytes(dice.randint(0, 300)),
+            bytes([dice.choice([0, 1, max(Kind) + 1, 255])]) + dice.randbytes(dice.randint(0, 300)),
             data.ljust(MAX_FRAME_BYTES + 1),
             Frame(Kind.MESSAGE, elsewhere.pack(), ballot.pack()).pack(),
             Frame(Kind.MESSAGE, key._replace(step=key.step - 1).pack(), ballot.pack()).pack(),
