@@ -29,7 +29,7 @@ from lightning_draco.protocol.keys import Keys
 from lightning_draco.protocol.lanes import Lane
 from lightning_draco.protocol.layout import Group, Layout
 from lightning_draco.protocol.own_values import OwnValues
-from lightning_draco.protocol.placement import choose_layout, warn_of_spares
+from lightning_draco.protocol.placement import choose_layout
 from lightning_draco.protocol.presence import Presence
 from lightning_draco.protocol.roster import Roster
 from lightning_draco.protocol.signals import Signal, Signals
@@ -129,8 +129,6 @@ def _build(
     transport, arrival = connection.transport, meeting.arrival_of_process()
     roster = Roster(transport.rank, [card.host for card in cards], [card.device for card in cards])
     layout, fault_domain = choose_layout(settings, [card.node for card in cards], roster.hosts, warn=roster.rank == 0)
-    if roster.rank == 0 and device.type != "cpu" and trainer.state.fn == "fit" and settings.server_reason is None:
-        warn_of_spares(layout, fault_domain)
     if arrival is not None and file is not None and connection.attendance is None:
         meeting.take_empty_place(connection, arrival, layout, file)
     attendance, entrance = connection.start_run(layout, file), connection.entrance

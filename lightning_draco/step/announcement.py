@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from lightning_draco.compat import internals
 from lightning_draco.compat.namespaces import lookup
 from lightning_draco.protocol.layout import Layout
+from lightning_draco.protocol.placement import warn_of_spares
 from lightning_draco.settings import Settings
 
 if TYPE_CHECKING:
@@ -12,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def announce(trainer: "Trainer", settings: Settings, layout: Layout, fault_domain: str) -> None:
-    """Say on rank 0 what the job is, and whom it trusts."""
+    """Say on rank 0 what the job is, whom it trusts, and whether its layout will slow it down."""
     sizes = [getattr(loader, "batch_size", None) for loader in internals.training_loaders(trainer).flattened]
     batch = " + ".join(str(size * layout.num_shards) if size else f"{layout.num_shards} batches" for size in sizes)
     method = {"repetition": "repetition code", "cyclic": "cyclic code", "none": "no code"}[settings.code]
@@ -27,3 +28,5 @@ def announce(trainer: "Trainer", settings: Settings, layout: Layout, fault_domai
         f" {layout.num_spares} spares,"
         f" global batch {batch}; {topology}."
     )
+    if trainer.is_global_zero and trainer.strategy.root_device.type != "cpu" and settings.server_reason is None:
+        warn_of_spares(layout, fault_domain)
