@@ -122,10 +122,14 @@ def project(cluster: Cluster, gpus: int, parameters: float) -> dict[str, float]:
     transfers = lane_transfer_seconds(cluster, lane_hosts, gradient_bytes)
     copies = copy + memory_passes(cluster, lane_hosts) * gigabytes / cluster.memory_rate
     checksums, hashing = own / cluster.checksum_rate, gigabytes / cluster.hash_rate
+    # A gradient that goes early has a checksum taken then, and another after the pass.
+    early = gigabytes * (buckets - 1) / buckets / cluster.checksum_rate
     vote = (cluster.vote_time + cluster.mate_time * (shards - 1)) / 1e3
 
     def step(on_device: float, elsewhere: float = 0) -> float:
-        return step_seconds(compute, buckets, copies + on_device, transfers + elsewhere, copy * (shards > 1))
+        return step_seconds(
+            compute, buckets, copies + early + on_device, transfers + elsewhere, early + copy * (shards > 1)
+        )
 
     on_host = gigabytes / cluster.host_hash_rate + gigabytes / cluster.copy_rate
     return {
@@ -151,8 +155,11 @@ def main() -> None:
         parser.add_argument(f"--{option.name.replace('_', '-')}", type=type(option.default), help=description)
     chosen = {name: value for name, value in vars(parser.parse_args()).items() if value is not None}
     for name, value in chosen.items():
-        if not value > 0:
-            parser.error(f"--{name.replace('_', '-')} must be above zero, not {value}")
+        is_time = name.endswith("_time")
+        if not (value > 0 or (is_time and value == 0)):
+            parser.error(
+                f"--{name.replace('_', '-')} must be {'zero or more' if is_time else 'above zero'}, not {value}"
+            )
     cluster = Cluster(**chosen)
     redundancy = 2 * cluster.max_adversaries + 1
     smallest = redundancy * cluster.gpus_per_host

@@ -172,5 +172,6 @@ class Settings:
         return make_aggregator(self.aggregator, num_vectors=num_shards, max_adversaries=wrong)
 
     def describe(self) -> dict[str, Any]:
-        """The options as plain values."""
-        return {field.name: getattr(self, field.name) for field in fields(self)} | {"aggregator": self.aggregator_name}
+        """The options as plain values, under the names that the user gives them."""
+        options = {field.name: getattr(self, field.name) for field in fields(self)}
+        return options | {"aggregator": self.aggregator_name, "bucket_cap_mb": options.pop("bucket_bytes") / (1 << 20)}

@@ -62,8 +62,9 @@ class DdpKeywords:
         for name in ("broadcast_buffers", "forward_sync_buffers", "init_sync"):
             if (value := getattr(self, name)) not in (None, True, False):
                 raise TypeError(f"`{name}` must be `True` or `False`, but is {value!r}.")
-        if not isinstance(self.bucket_cap_mb, Real | None) or not (self.bucket_cap_mb or 0) >= 0:
-            raise ValueError(f"`bucket_cap_mb` must be a number of MiB, such as 25, but is {self.bucket_cap_mb!r}.")
+        cap = self.bucket_cap_mb
+        if not isinstance(cap, Real | None) or not (cap or 0) >= 0:
+            raise ValueError(f"`bucket_cap_mb` must be a number of MiB, such as 25, but is {cap!r}.")
         problems = [
             f"`DracoStrategy` can't honour `{each.name}`. {each.metadata['refusal']}"
             for each in fields(self)
@@ -81,7 +82,8 @@ class DdpKeywords:
     @property
     def bucket_bytes(self) -> int:
         """The most that one bucket of gradients holds."""
-        return BUCKET_BYTES if self.bucket_cap_mb is None else int(min(self.bucket_cap_mb, 1 << 20) * (1 << 20))
+        cap = self.bucket_cap_mb
+        return BUCKET_BYTES if cap is None else int(min(float(cap), 1 << 20) * (1 << 20))
 
     @property
     def syncs_buffers(self) -> bool:

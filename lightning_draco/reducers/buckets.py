@@ -65,11 +65,6 @@ class Buckets:
         expected = self._expected
         self._missing = None if expected is None else [sum(map(expected.__getitem__, each)) for each in self.members]
 
-    @property
-    def is_new(self) -> bool:
-        """Whether no pass has been learned from yet."""
-        return self._expected is None
-
     def position_of(self, parameter: Tensor) -> int | None:
         """Its place in the list, if it is in it."""
         return self._positions.get(id(parameter))

@@ -1,6 +1,6 @@
 """All gradients in one reusable buffer."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 
 import torch
@@ -11,6 +11,8 @@ from lightning_draco.compat.torch_internals import copy_each
 from lightning_draco.digest.payload import to_device
 
 _ALIGNMENT = 64
+# Copying fewer values than this takes less time than a call for them alone.
+_FEW_VALUES = 1 << 20
 
 
 class FlatGradients:
@@ -94,6 +96,22 @@ class FlatGradients:
             else:
                 view.copy_(_real(gradient.to_dense()))
         copy_each(views, gradients)
+
+    def pieces(self, positions: Iterable[int]) -> Iterator[Tensor]:
+        """The values that some parameters' gradients have now, in few tensors on the buffer's device."""
+        short = []
+        for position in positions:
+            view, gradient = self._views[position], self._parameters[position].grad
+            if gradient is None:
+                continue
+            if not self._is_plain(gradient) or gradient.device != view.device:
+                gradient = torch.empty_like(view).copy_(_real(gradient.detach().to_dense()))
+            if self.sizes[position] < _FEW_VALUES:
+                short.append(gradient.flatten())
+            else:
+                yield gradient.detach()
+        if short:
+            yield torch.cat(short).detach()
 
     def pack_marks(self) -> None:
         """Write all that comes before the values. It seldom changes, and so is kept on the device."""

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_draco.compat.torch_internals import version_of
 from lightning_draco.digest.hashers import CHECKSUM_BYTES, hasher_for
 from lightning_draco.digest.payload import Payload
 from lightning_draco.errors import DracoError
@@ -22,6 +21,7 @@ from lightning_draco.reducers.average import Average, Bench
 from lightning_draco.reducers.background import Background
 from lightning_draco.reducers.base import Abort, Commit, Reducer
 from lightning_draco.reducers.buckets import Buckets, bucket_length
+from lightning_draco.reducers.early import EarlyGradients
 from lightning_draco.reducers.flat import FlatGradients
 from lightning_draco.timing import Phases
 
@@ -66,8 +66,7 @@ class PeerReducer(Reducer):
         self._open: Average | None = None
         self._done: Average | None = None
         self._spoiled: Combined | None = None
-        self._packed: dict[int, tuple[Tensor | None, int]] = {}
-        self._rehearsed: list[int] = []
+        self._early = EarlyGradients(self.flat, hasher)
 
     @override
     def begin(self, key: Key, parameters: Sequence[Tensor], *, overlaps: bool) -> bool:
@@ -80,7 +79,8 @@ class PeerReducer(Reducer):
             self.flat.select(parameters)
             self._buckets = self._buckets_of(parameters)
             self._open = average = Average(self._bench, self._buckets.starts)
-        self._spoiled, self._packed, self._rehearsed = None, {}, []
+        self._spoiled = None
+        self._early.forget()
         if self._has_lane and self._buckets.order:
             average.due = self._open_lane(key._replace(purpose=detailed(key.purpose, self.signature)))
             self._buckets.start_pass()
@@ -92,37 +92,34 @@ class PeerReducer(Reducer):
             average, buckets = self._open, self._buckets
             if average is None or (position := buckets.position_of(parameter)) is None:
                 return
-            average.is_stale |= position in self._packed
+            average.is_stale |= position in self._early.positions
             self._bench.background.note_stream(parameter.device)
-            if buckets.is_new:
-                self._rehearse(position)
             # A bucket waits for the next gradient after its last, so that all other hooks on that one have run.
             while average.due and buckets.is_ready(average.due[0]) and not buckets.has(average.due[0], position):
                 with self._bench.phase("encode"):
-                    self._pack(buckets.members[average.due[0]])
+                    self._bench.background.join_streams()
+                    self._early.pack(buckets.members[average.due[0]])
                     average.send_next()
             buckets.note(position)
 
     @override
     def interrupt(self) -> None:
         if (average := self._open) is not None:
-            average.is_stale = average.is_stale or bool(self._packed or average.due)
+            average.is_stale = average.is_stale or bool(self._early.positions or average.due)
             average.send_due()
-            self._packed, self._rehearsed = {}, []
+            self._early.forget()
 
     @override
     def submit(self, parameters: Sequence[Tensor]) -> Tensor:
         average = self._require(self._open)
         with self._bench.phase("encode"):
-            if not average.is_stale and any(_has_changed(parameters[at], *then) for at, then in self._packed.items()):
-                # Some hook of the script's changes gradients that are done. It would do so at every step.
-                average.is_stale, self._buckets.goes_early = True, False
-            if self._rehearsed and not average.is_stale and not self._rehearsal_holds():
-                self._buckets.goes_early = False
             if not average.is_stale:
-                self.flat.pack_values(at for at in range(len(parameters)) if at not in self._packed)
+                self.flat.pack_values(at for at in range(len(parameters)) if at not in self._early.positions)
                 self.flat.pack_marks()
-            self._packed, self._rehearsed = {}, []
+                if self._early.have_changed():
+                    # Some hook of the script's changes gradients that are done. It may do so at every step.
+                    average.is_stale, self._buckets.goes_early = True, False
+            self._early.forget()
         return self.flat.values
 
     @override
@@ -155,7 +152,7 @@ class PeerReducer(Reducer):
             self._bench.lane.hang_up()
         self._bench.background.stop()
         self._open = self._done = None
-        self._packed, self._rehearsed = {}, []
+        self._early.forget()
 
     @override
     def release(self) -> None:
@@ -175,22 +172,6 @@ class PeerReducer(Reducer):
             self._bench.lane.hang_up()
             self.abandon()
             raise
-
-    def _rehearse(self, position: int) -> None:
-        """In a first pass nothing goes early, but each gradient is packed as early as it ever would be."""
-        with self._bench.phase("encode"):
-            self._bench.background.join_streams()
-            self.flat.pack_values(self._rehearsed[-1:])
-        self._rehearsed.append(position)
-
-    def _rehearsal_holds(self) -> bool:
-        """Whether those gradients are still the same. A hook's change through ``.data`` leaves no other trace."""
-        flat, checksum = self.flat, self._bench.hasher.checksum
-        early = set(self._rehearsed) - {self._rehearsed[-1]}
-        flat.pack_values(at for at in range(len(flat.sizes)) if at not in early)
-        before = checksum(flat.values)
-        flat.pack_values(early)
-        return torch.equal(before, checksum(flat.values))
 
     def _buckets_of(self, parameters: Sequence[Tensor]) -> Buckets:
         flat, name = self.flat, (self.signature, *map(id, parameters))
@@ -217,20 +198,8 @@ class PeerReducer(Reducer):
             buckets.order = list(order)
         return list(buckets.order)
 
-    def _pack(self, positions: Sequence[int]) -> None:
-        positions = [position for position in positions if position not in self._packed]
-        self._bench.background.join_streams()
-        self.flat.pack_values(positions)
-        for position in positions:
-            gradient = self._buckets.parameters[position].grad
-            self._packed[position] = gradient, 0 if gradient is None else version_of(gradient)
-
     @staticmethod
     def _require(average: Average | None) -> Average:
         if average is None:
             raise RuntimeError("A reducer's `begin`, `submit`, `finish` and `apply` must be called in that order.")
         return average
-
-
-def _has_changed(parameter: Tensor, gradient: Tensor | None, version: int) -> bool:
-    return parameter.grad is not gradient or (gradient is not None and version_of(gradient) != version)

@@ -14,7 +14,7 @@ from lightning_draco.settings import Settings
 
 _CUBLAS, _WORKSPACE = "CUBLAS_WORKSPACE_CONFIG", ":4096:8"
 _EXPORT = f"Start the script with `{_CUBLAS}={_WORKSPACE}` in its environment, or take torch 2.10 or later."
-_WHY = "DRACO turns on torch's deterministic algorithms, since honest replicas must compute the same bits."
+_WHY = "On GPUs, DRACO needs torch's deterministic algorithms, since honest replicas must compute the same bits."
 _MEDIAN = '`DracoStrategy(vote="median")`, which allows for differences in the last bits, but trusts rank 0'
 
 
@@ -61,5 +61,5 @@ def explain(error: BaseException, settings: Settings) -> None:
         add_note(
             error,
             f"{_WHY} Replace that operation, or run it on the CPU. If it can't change a gradient or the state, pass"
-            f' `Trainer(deterministic="warn")`. Otherwise take {_MEDIAN}.',
+            f' `Trainer(deterministic="warn")`. Otherwise leave out any `deterministic=True`, and take {_MEDIAN}.',
         )

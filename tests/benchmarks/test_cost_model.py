@@ -56,6 +56,12 @@ def test_the_page_quotes_what_the_command_prints(monkeypatch, capsys):
     assert "\n".join(table) in (CHECKOUT / "docs" / "cost-model.md").read_text(encoding="utf-8")
 
 
+def test_a_time_of_zero_is_taken(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["cost_model", "--vote-time=0"])
+    main()
+    assert "headers and ballots: 0\n" in capsys.readouterr().out
+
+
 def test_a_rate_of_zero_is_refused(monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["cost_model", "--hash-rate=0"])
     with pytest.raises(SystemExit, match="2"):

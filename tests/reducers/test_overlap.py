@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 from lightning_draco import Adversary
 from lightning_draco.digest.hashers import hasher_for
-from lightning_draco.reducers import peer
+from lightning_draco.reducers.early import EarlyGradients
 from lightning_draco.reducers.lane import TorchLane
 from tests.ranks import errors, run
 from tests.training import Classifier, loader, same_bits, train
@@ -86,13 +86,30 @@ class Meddling(Deep):
 
 
 class MeddlingUnseen(Deep):
-    """The same through ``.data``, which moves no version counter."""
+    """The same through ``.data``, which moves no version counter, and only from the third step on."""
 
     def on_train_start(self):
         def halve(_):
-            self.net[-1].weight.grad.data.mul_(0.5)
+            self.net[-1].weight.grad.data.mul_(0.5 if self.global_step >= 2 else 1)
 
         self.middle[0].weight.register_post_accumulate_grad_hook(halve)
+
+
+class Fused(Deep):
+    """As a fused kernel does, the pass adds to a gradient by itself, so that autograd never speaks of it."""
+
+    def __init__(self):
+        super().__init__()
+        self.last = nn.ParameterList([torch.zeros(16, 8)])
+
+    def on_train_start(self):
+        def add(gradient):
+            (weight,) = self.last
+            if weight.grad is None:
+                weight.grad = torch.zeros_like(weight)
+            weight.grad.data[8:].add_(gradient)
+
+        self.middle[0].weight.register_hook(add)
 
 
 def run_out_of_memory(*_):
@@ -152,6 +169,7 @@ CASES = {
     "reentrant": (Reentrant, {}),
     "meddling": (Meddling, {}),
     "meddling unseen": (MeddlingUnseen, {}),
+    "fused": (Fused, {"accumulate_grad_batches": 2}),
     "retrying": (Retrying, {}),
     "skipping": (Skipping, {}),
 }
@@ -176,15 +194,15 @@ def test_buckets_change_no_bit_whatever_the_pass_does():
 
 
 @pytest.mark.slow
-def test_a_change_to_a_sent_gradient_would_be_lost_without_the_checks(monkeypatch):
+def test_a_change_to_a_sent_gradient_would_be_lost_without_the_check(monkeypatch):
     def scenario(rank):
-        whole = fit(Meddling()).state
-        monkeypatch.setattr(peer.PeerReducer, "_rehearsal_holds", lambda _: True)
-        seen, unseen = (fit(kind(), bucket_cap_mb=TINY).state for kind in (Meddling, MeddlingUnseen))
-        monkeypatch.setattr(peer, "_has_changed", lambda *_: False)
-        return [same_bits(whole, each) for each in (seen, unseen, fit(Meddling(), bucket_cap_mb=TINY).state)]
+        monkeypatch.setattr(EarlyGradients, "have_changed", lambda _: False)
+        return [
+            same_bits(fit(kind(), trainer=options).state, fit(kind(), trainer=options, bucket_cap_mb=TINY).state)
+            for kind, options in map(CASES.get, ("plain", "meddling", "meddling unseen", "fused"))
+        ]
 
-    assert run(scenario, 6) == [[True, False, False]] * 6
+    assert run(scenario, 6) == [[True, False, False, False]] * 6
 
 
 def test_training_goes_on_after_a_script_has_caught_an_error_of_the_average():

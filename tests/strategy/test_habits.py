@@ -5,6 +5,7 @@ import os
 import pickle
 from importlib import import_module
 
+import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -24,6 +25,7 @@ NAMESPACES = pytest.mark.parametrize("namespace", ["pytorch_lightning", "lightni
         ({"find_unused_parameter": True}, TypeError, "Did you mean 'find_unused_parameters'"),
         ({"max_adversary": 1}, TypeError, "Did you mean 'max_adversaries'"),
         ({"broadcast_buffers": "no"}, TypeError, "must be `True` or `False`"),
+        ({"bucket_cap_mb": "25"}, ValueError, "must be a number of MiB"),
         ({"ddp_comm_hook": print, "model_averaging_period": 4}, ValueError, "`ddp_comm_hook`.*\n.*averaging_period"),
         ({"code": "cyclic", "broadcast_buffers": False}, ValueError, "can't keep their own"),
     ],
@@ -31,6 +33,12 @@ NAMESPACES = pytest.mark.parametrize("namespace", ["pytorch_lightning", "lightni
 def test_a_keyword_that_cannot_be_honoured_is_refused(options, kind, message):
     with pytest.raises(kind, match=message):
         DracoStrategy(**options)
+
+
+@pytest.mark.parametrize("cap", [np.int32(4096), np.float16(25), 0.5])
+def test_the_ranks_compare_the_cap_as_it_was_given(cap):
+    options = DracoStrategy(bucket_cap_mb=cap)._settings.describe()
+    assert {name: value for name, value in options.items() if "bucket" in name} == {"bucket_cap_mb": cap}
 
 
 @NAMESPACES
