@@ -82,8 +82,8 @@ def reduced() -> list[Run]:
 
 
 def long() -> list[Run]:
-    """The paper's main experiment for long enough to tell methods apart: FC on 45 ranks with s = 5, for 200 steps."""
-    return convergence(Task("FC", 45, 720, 200, 0.1, 0.5, test_every=10), [5], PAPER_ATTACKS[::-1])
+    """The paper's main experiment for 200 steps: FC on 45 ranks with s = 5, under the constant attack."""
+    return convergence(Task("FC", 45, 720, 200, 0.1, 0.5, test_every=10), [5], ["constant"])
 
 
 def tiny() -> list[Run]:
