@@ -12,7 +12,7 @@ from lightning_draco.digest.payload import to_device
 
 _ALIGNMENT = 64
 # Copying fewer values than this takes less time than a call for them alone.
-_FEW_VALUES = 1 << 20
+_FEW_VALUES_ON_HOST, _FEW_VALUES_ON_DEVICE = 1 << 14, 1 << 20
 
 
 class FlatGradients:
@@ -99,6 +99,7 @@ class FlatGradients:
 
     def pieces(self, positions: Iterable[int]) -> Iterator[Tensor]:
         """The values that some parameters' gradients have now, in few tensors on the buffer's device."""
+        few = _FEW_VALUES_ON_HOST if self.buffer.is_cpu else _FEW_VALUES_ON_DEVICE
         short = []
         for position in positions:
             view, gradient = self._views[position], self._parameters[position].grad
@@ -106,7 +107,7 @@ class FlatGradients:
                 continue
             if not self._is_plain(gradient) or gradient.device != view.device:
                 gradient = torch.empty_like(view).copy_(_real(gradient.detach().to_dense()))
-            if self.sizes[position] < _FEW_VALUES:
+            if self.sizes[position] < few:
                 short.append(gradient.flatten())
             else:
                 yield gradient.detach()
