@@ -92,7 +92,7 @@ def fc(settings: Settings) -> Iterator[Row]:
 def resnet18(settings: Settings) -> Iterator[Row]:
     """ResNet-18's step and the peak memory of a rank, with no liar and, on 3 ranks, with a liar at every step."""
     for ranks in settings.some((3, 6)):
-        yield from _beside_ddp(settings, Job("ResNet-18", ranks, steps=5), rounds=2, with_liar=ranks == 3)
+        yield from _beside_ddp(settings, Job("ResNet-18", ranks, steps=8), rounds=4, with_liar=ranks == 3)
 
 
 def hosts(settings: Settings) -> Iterator[Row]:
@@ -104,9 +104,16 @@ def hosts(settings: Settings) -> Iterator[Row]:
     yield from _beside_ddp(settings, job, 2, True, lambda jobs: measure_on_hosts(jobs, script, "1gbit"))
 
 
+def server(settings: Settings) -> Iterator[Row]:
+    """The FC network's step on the server topology, under the repetition code and then under the cyclic one."""
+    for method in settings.some(("server", "cyclic")):
+        for row in _beside_ddp(settings, Job("FC", ranks=6, steps=30, method=method), rounds=2):
+            yield {"method": method, **row}
+
+
 def parameters(settings: Settings) -> Iterator[Row]:
     """Growth with the model, from 10 to 100 million parameters. On 6 ranks, so that the lanes' sum runs too."""
-    for model, steps, rounds in settings.some([("MLP-10M", 10, 2), ("MLP-100M", 5, 1)]):
+    for model, steps, rounds in settings.some([("MLP-10M", 15, 4), ("MLP-100M", 5, 2)]):
         yield from _beside_ddp(settings, Job(model, ranks=6, steps=steps), rounds)
 
 
@@ -186,5 +193,5 @@ def traffic(settings: Settings) -> Iterator[Row]:
 
 SUITES: dict[str, Callable[[Settings], Iterator[Row]]] = {
     suite.__name__: suite
-    for suite in (fc, resnet18, hosts, parameters, tensors, ranks, trace, audit, totals, seeding, traffic)
+    for suite in (fc, resnet18, hosts, server, parameters, tensors, ranks, trace, audit, totals, seeding, traffic)
 }

@@ -25,7 +25,9 @@ def tables(tmp_path_factory):
     return speed(*(name for name in SUITES if name != "hosts"), output=tmp_path_factory.mktemp("speed"))
 
 
-@pytest.mark.parametrize(("name", "count"), [("fc", 2), ("resnet18", 2), ("parameters", 1), ("tensors", 1)])
+@pytest.mark.parametrize(
+    ("name", "count"), [("fc", 2), ("resnet18", 2), ("server", 1), ("parameters", 1), ("tensors", 1)]
+)
 def test_ratios_are_those_of_the_figures_beside_them(tables, name, count):
     assert len(tables[name]) == count
     for row in tables[name]:
