@@ -293,6 +293,7 @@ def one_step(strategy, samples, *callbacks):
     return -model.weight.detach()
 
 
+@pytest.mark.slow
 def test_each_documented_method_applies_its_update():
     def scenario(rank):
         return {name: one_step(options, samples) for name, (options, samples, _) in METHODS.items()}
@@ -302,6 +303,7 @@ def test_each_documented_method_applies_its_update():
         torch.testing.assert_close(found, expected, rtol=1e-3, atol=0)
 
 
+@pytest.mark.slow
 def test_each_documented_attack_sends_its_values():
     def sent(**options):
         undefended = {"code": "none", "aggregator": lambda vectors: vectors[2]}

@@ -9,6 +9,8 @@ from tests.state.glitches import Glitch, Glitchy, usual_callbacks
 from tests.state.support import After, fit, flip_weight
 from tests.training import distance, same_bits
 
+pytestmark = pytest.mark.slow
+
 
 def test_rank_zeros_wrong_weight_is_healed_and_goes_to_no_other_group():
     def scenario(rank):

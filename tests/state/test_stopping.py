@@ -26,18 +26,18 @@ def unbroken():
     return run(lambda rank: fit(epochs=3)[0], 3)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "victim", "options", "how"),
     [
         ("SIGKILL", 0, {"topology": "server"}, "lost the connection"),
-        pytest.param(
+        (
             "SIGSTOP",
             2,
             {"timeout": timedelta(seconds=8), "topology": "server"},
             "heard nothing within the timeout of 0:00:08",
-            marks=pytest.mark.slow,
         ),
-        pytest.param("SIGKILL", 2, {"topology": "server"}, "lost the connection", marks=pytest.mark.slow),
+        ("SIGKILL", 2, {"topology": "server"}, "lost the connection"),
     ],
 )
 def test_with_a_server_a_lost_rank_ends_the_job_which_then_resumes(tmp_path, unbroken, name, victim, options, how):
@@ -73,6 +73,7 @@ def test_with_lightnings_own_handler_sigterm_to_one_rank_is_no_clean_stop(monkey
     assert not all((outcome.error or "").startswith("SIGTERMException") for outcome in launch(scenario, 3))
 
 
+@pytest.mark.slow
 def test_sigterm_during_a_test_run_stops_its_rank_and_the_others_say_so():
     class Tested(Scheduled):
         def test_step(self, batch, batch_idx):

@@ -82,7 +82,8 @@ def names(cases, **marked):
 def selected(request, cases):
     """The cases that the chosen tests need of a fixture, so that ``-k`` saves the time of the others."""
     items = [item for item in request.session.items if getattr(item, "module", None) is request.module]
-    names = {item.callspec.params["name"] for item in items if request.fixturename in item.fixturenames}
+    users = [item for item in items if {request.fixturename, "name"} <= set(item.fixturenames)]
+    names = {item.callspec.params["name"] for item in users}
     return {name: case for name, case in cases.items() if name in names}
 
 

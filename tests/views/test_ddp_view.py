@@ -16,12 +16,15 @@ from torch.utils.data import DataLoader, Dataset
 
 from lightning_draco import Adversary, DracoStrategy, FaultMonitor
 from tests.ranks import errors, launch, run
+from tests.step.table import selected
 from tests.training import distance, make_trainer, same_bits, state_of
 from tests.views import scripts
 
 # Each script, with its liar.
 SCRIPTS = {"ScaledByWorldSize": 0, "Contrastive": 1, "ContrastiveByTorch": 2, "CentredInAHook": 3, "Ring": 4}
 SCRIPTS |= {"Streamed": 5, "WithObjects": 3, "Masked": 0, "GuardedAgainstNan": 0}
+# The tests that take no script's name need these.
+QUICK = ("Contrastive", "WithObjects")
 
 
 def fit(module, strategy, *callbacks, **options):
@@ -32,8 +35,9 @@ def fit(module, strategy, *callbacks, **options):
 
 
 @pytest.fixture(scope="module")
-def trained():
+def trained(request):
     """Each script's weights under DDP, and under DRACO with no liar, with wrong activations and with wrong messages."""
+    chosen = selected(request, SCRIPTS) | {name: SCRIPTS[name] for name in QUICK}
 
     def train(name, strategy, *callbacks, is_faulty=False):
         module = getattr(scripts, name)()
@@ -43,7 +47,7 @@ def trained():
 
     def under_draco(rank):
         results = {}
-        for name, liar in SCRIPTS.items():
+        for name, liar in chosen.items():
             attack = Adversary("gaussian", ranks=[liar], target="protocol" if liar % 2 else "gradient")
             results[name] = [
                 train(name, "draco_ddp"),
@@ -52,15 +56,17 @@ def trained():
             ]
         return results
 
-    stock = run(lambda rank: {name: train(name, "ddp")[0] for name in SCRIPTS}, 2)[0]
+    stock = run(lambda rank: {name: train(name, "ddp")[0] for name in chosen}, 2)[0]
     outcomes = launch(under_draco, 6)
     assert [outcome.trace for outcome in outcomes] == [""] * 6
     return stock, outcomes
 
 
-@pytest.mark.parametrize(("name", "liar"), SCRIPTS.items())
-def test_a_script_trains_as_under_ddp_whoever_lies(trained, liar, name):
-    stock, outcomes = trained
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in SCRIPTS]
+)
+def test_a_script_trains_as_under_ddp_whoever_lies(trained, name):
+    (stock, outcomes), liar = trained, SCRIPTS[name]
     (clean, _), *_ = outcomes[0].value[name]
     assert distance(clean, stock[name]) < 1e-5
     assert distance(clean, state_of(getattr(scripts, name)())) > 1e-2
