@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from lightning_draco import Adversary, DracoStrategy, FaultMonitor
 from tests.ranks import errors, launch, run
-from tests.step.table import selected
+from tests.step.table import names, selected
 from tests.training import distance, make_trainer, same_bits, state_of
 from tests.views import scripts
 
@@ -62,9 +62,7 @@ def trained(request):
     return stock, outcomes
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in SCRIPTS]
-)
+@pytest.mark.parametrize("name", names(SCRIPTS, slow=SCRIPTS.keys() - QUICK))
 def test_a_script_trains_as_under_ddp_whoever_lies(trained, name):
     (stock, outcomes), liar = trained, SCRIPTS[name]
     (clean, _), *_ = outcomes[0].value[name]
