@@ -263,7 +263,7 @@ class Agreement:
             peers = [peer for peer in peers if failures[peer].cause in (Cause.LATE, Cause.SILENT)]
             if peers and not is_first_turn:
                 self._presence.bear_with({peer: failures[peer] for peer in peers}, doing, patience)
-            seconds, is_first_turn = self._presence.seconds, False
+            seconds, is_first_turn = patience.seconds, False
         self._presence.require(failures, doing)
         return None
 

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import NoReturn
 
@@ -24,7 +24,7 @@ _LOOK_SECONDS = 1.0
 _REASONS: dict[Cause, Reason] = {
     Cause.LOST: "died",
     Cause.SILENT: "silent",
-    # Heartbeats don't run out everywhere at once. Of a rank that thaws in between, the rest have only its own word.
+    # Deadlines don't pass everywhere at once. Of a rank that wakes in between, the rest have only its own word.
     Cause.OUSTED: "silent",
     Cause.LATE: "late",
     Cause.RAISED: "raised",
@@ -35,10 +35,19 @@ _GONE = (Cause.LOST, Cause.RAISED, Cause.LEFT, Cause.OUSTED, Cause.DISMISSED, Ca
 
 @dataclass
 class Patience:
-    """What is left of one wait."""
+    """What is left of one wait.
 
-    seconds_of_silence: float
+    Attributes:
+        seconds: How long the next turn of it lasts.
+    """
+
+    seconds: float
     extensions: int = _EXTENSIONS
+    has_seen_ring: bool = False
+    seconds_of_silence: float = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.seconds_of_silence = self.seconds
 
 
 class Presence:
@@ -70,6 +79,7 @@ class Presence:
         self.attendance = attendance or Attendance(lay_out_ranks(len(roster.hosts), 1, 1), roster.rank)
         self.why_out = ""
         self._transport = transport
+        transport.long_pause = self.seconds / 2
         self._roster = roster
         self._inquiry = Inquiry(transport, roster, timeout)
         self._neighbours = set(neighbours) - {roster.rank}
@@ -133,7 +143,7 @@ class Presence:
         while overdue := _with_causes(replies, _OVERDUE):
             self.require(_with_causes(replies, _GONE), doing)
             self.bear_with(overdue, doing, patience)
-            replies |= attempt(overdue, self.seconds)
+            replies |= attempt(overdue, patience.seconds)
         return replies
 
     def require(self, replies: Mapping[int, object], doing: str) -> None:
@@ -162,8 +172,12 @@ class Presence:
             return
         if late and not silent:
             idle, is_ring = self._inquiry.find_idle(late)
-            if is_ring:
+            if is_ring and patience.has_seen_ring:
                 raise self._inquiry.after_timeout(late, doing)
+            # A peer that has come since the deadline may be a step ahead, and waiting for this rank.
+            patience.has_seen_ring, patience.seconds = is_ring, PROBE_SECONDS if is_ring else self.seconds
+            if is_ring:
+                return
             if not idle and patience.extensions:
                 patience.extensions -= 1
                 return
@@ -232,8 +246,8 @@ class Presence:
 
     def _heed_dismissals(self, gone: Mapping[int, Missing]) -> dict[int, Missing]:
         """One peer's word alone expels nobody, or a liar could make a place empty. Returns who else has given it."""
-        transport, watchers = self._transport, (*self._group.voters, *self._unit)
-        if transport.links.has_just_thawed() and _with_causes(transport.gone(watchers), [Cause.DISMISSED]):
+        transport, watchers = self._transport, (*self._group.members, *self._unit)
+        if transport.was_just_away() and _with_causes(transport.gone(watchers), [Cause.DISMISSED]):
             self._accept_dismissal()
         if not _with_causes(gone, [Cause.DISMISSED]):
             return {}

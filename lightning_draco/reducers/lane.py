@@ -185,14 +185,14 @@ class TorchLane:
 
     def _await(self, doing: str, has_ended: Callable[[float], bool]) -> None:
         patience = Patience(self._presence.seconds)
-        while not self._ends_in_time(has_ended):
+        while not self._ends_in_time(has_ended, patience.seconds):
             self._presence.require(self._transport.gone(self._mates), doing)
             overdue = self._transport.silent(self._mates) or dict.fromkeys(self._mates, Missing(Cause.LATE))
             self._presence.bear_with(overdue, doing, patience)
 
-    def _ends_in_time(self, has_ended: Callable[[float], bool]) -> bool:
+    def _ends_in_time(self, has_ended: Callable[[float], bool], seconds: float) -> bool:
         """Return whether the work ended before a lane-mate stopped or fell silent, and before the timeout."""
-        deadline = time.monotonic() + self._presence.seconds
+        deadline = time.monotonic() + seconds
         while not has_ended(_LOOK_UP_SECONDS):
             for mate in self._ring:  # whoever finds a gap in the ring tells all
                 self._transport.links.watch(mate)

@@ -1,5 +1,6 @@
 """What a network must offer. Implement ``Links`` to carry the votes some other way."""
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -54,9 +55,13 @@ class Links(ABC):
     def take_pulse(self, peer: int, seconds: float) -> None:
         """Watch ``peer``, and have the receiver told if it gives no sign of life for ``seconds``."""
 
-    def has_just_thawed(self) -> bool:
-        """Whether this process has lately stood still for so long that a peer may have missed its heartbeats."""
-        return False
+    def now(self) -> float:
+        """The clock that waits go by, in seconds."""
+        return time.monotonic()
+
+    @abstractmethod
+    def was_just_silent(self) -> bool:
+        """Whether a peer may have missed this process's heartbeats lately: it stood still, or heard none itself."""
 
     @abstractmethod
     def forget(self, peer: int) -> None:

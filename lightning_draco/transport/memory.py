@@ -66,6 +66,9 @@ class MemoryNetwork:
     def cut_off(self, ranks: Collection[int], seconds: float) -> None:
         """For ``seconds``, hold back all that goes between one of ``ranks`` and any other rank."""
         pairs = [(one, other) for one in ranks for other in range(len(self.links)) if other not in ranks]
+        for links in (self.links[rank] for rank in ranks):
+            if links.pulses and links.pulses.keys().isdisjoint(ranks):
+                links.silent_until = self.time + seconds + 2 * max(links.pulses.values())
         for sender, receiver in [*pairs, *(pair[::-1] for pair in pairs)]:
             self._last_arrivals[sender, receiver] = self.time + seconds
             if (patience := self.links[receiver].pulses.get(sender, seconds)) < seconds:
@@ -123,6 +126,7 @@ class MemoryLinks(Links):
         self.is_closed = False
         self.receiver: Receiver
         self.pulses: dict[int, float] = {}
+        self.silent_until = 0.0
         self._network = network
         self._watchers: set[int] = set()
 
@@ -142,6 +146,14 @@ class MemoryLinks(Links):
     def take_pulse(self, peer: int, seconds: float) -> None:
         self.watch(peer)
         self.pulses[peer] = seconds
+
+    @override
+    def now(self) -> float:
+        return self._network.time
+
+    @override
+    def was_just_silent(self) -> bool:
+        return self._network.time < self.silent_until
 
     @override
     def forget(self, peer: int) -> None:

@@ -1,5 +1,6 @@
 """The one way in which a rank talks to another outside its lane's collectives."""
 
+import math
 import struct
 from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -43,11 +44,13 @@ class Transport:
     Attributes:
         farewell: What this rank told its peers when it stopped, if it has.
         heeds_silence: Whether a wait ends when the peer's heartbeats cease.
+        long_pause: After this many seconds between two waits of this rank, a peer may have taken it for late.
     """
 
     def __init__(self, links: Links) -> None:
         self.rank = links.rank
         self.heeds_silence = False
+        self.long_pause = math.inf
         self.start(links)
 
     def start(self, links: Links, absent: Iterable[int] = ()) -> None:
@@ -65,6 +68,7 @@ class Transport:
         self._awaited: list[Collection[int]] = []
         self._bidden: set[int] = set()
         self._probes = count()
+        self._idle_since, self._late_until = links.now(), -math.inf
         for peer in absent:
             self._inboxes[peer].gone = _ABSENT
         links.start(self)
@@ -115,12 +119,19 @@ class Transport:
     def waiting_for(self, peers: Collection[int]) -> Iterator[None]:
         """Tell whoever probes that this rank is waiting for ``peers``. The outermost such context counts."""
         with self.links.lock:
+            if not self._awaited and (now := self.links.now()) - self._idle_since > self.long_pause:
+                self._late_until = now + self.long_pause
             self._awaited.append(peers)
         try:
             yield
         finally:
             with self.links.lock:
                 self._awaited.pop()
+                self._idle_since = self.links.now()
+
+    def was_just_away(self) -> bool:
+        """Whether this rank knows by itself that it was lately frozen, cut off or late."""
+        return self.links.was_just_silent() or self.links.now() < self._late_until
 
     @contextmanager
     def lending(self, key: bytes, loan: Loan) -> Iterator[None]:

@@ -59,6 +59,7 @@ class _Pulse:
     # While it is down: the time until the peer counts as silent.
     left: float | None
     is_up: bool = False
+    has_ceased: bool = False
 
 
 class ZeroMQLinks(Links):
@@ -77,7 +78,7 @@ class ZeroMQLinks(Links):
         self._public_key, self._secret_key = zmq.curve_keypair()
         self._contacts: list[Contact] = []
         self._pulses: dict[int, _Pulse] = {}
-        self._thawed_until = 0.0
+        self._silent_until = 0.0
         self._monitors = count()
         self._members: dict[bytes, int] = {}
         self._outlets: dict[int, _Outlet | None] = {}
@@ -145,8 +146,8 @@ class ZeroMQLinks(Links):
             self._submit(partial(self._handle, pulse.outlet.monitor, partial(self._read_beat, peer, pulse)))
 
     @override
-    def has_just_thawed(self) -> bool:
-        return time.monotonic() < self._thawed_until
+    def was_just_silent(self) -> bool:
+        return time.monotonic() < self._silent_until
 
     @override
     def forget(self, peer: int) -> None:
@@ -245,8 +246,8 @@ class ZeroMQLinks(Links):
             pulses = list(self._pulses.values())
             ready = self._poller.poll(round(1000 * _TICK_SECONDS) if pulses else None)
             passed, last = time.monotonic() - last, time.monotonic()
-            if pulses and passed > pulses[0].seconds * _FOR_AN_ANSWER:
-                self._thawed_until = last + 2 * pulses[0].seconds
+            if pulses and (passed > pulses[0].seconds * _FOR_AN_ANSWER or all(pulse.has_ceased for pulse in pulses)):
+                self._silent_until = last + 2 * pulses[0].seconds
             for source, _ in ready:
                 self._run(self._handlers.get(source, lambda: None))
             if any(pulse.left is not None for pulse in pulses):
@@ -272,7 +273,8 @@ class ZeroMQLinks(Links):
     def _read_beat(self, peer: int, pulse: _Pulse) -> None:
         is_up = recv_monitor_message(pulse.outlet.monitor)["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED
         if self._pulses.get(peer) is pulse and is_up != pulse.is_up:
-            pulse.is_up, pulse.left = is_up, None if is_up else pulse.seconds * _TO_RECONNECT
+            pulse.is_up, pulse.has_ceased = is_up, not is_up
+            pulse.left = None if is_up else pulse.seconds * _TO_RECONNECT
             self._receiver.on_silence(peer, False)
 
     def _run_tasks(self) -> None:

@@ -123,13 +123,28 @@ def test_a_late_rank_is_waited_for_until_the_timeout_and_then_comes_back():
             if trainer.global_rank == 0 and trainer.global_step == 2:
                 time.sleep(3)  # past the heartbeats' timeout
             if trainer.global_rank == 0 and trainer.global_step == 10:
-                assert runtime_of(trainer).transport.gone([1, 2], 60)
+                assert all(runtime_of(trainer).transport.gone([peer], 60) for peer in (1, 2))
 
     limits = {"heartbeat_timeout": timedelta(seconds=2), "timeout": timedelta(seconds=6)}
     outcomes = launch_project([], 3, callbacks=[Dawdler()], **limits)
     assert_unharmed(outcomes, unbroken(3))
     assert outcomes[0].value.story() == [("lost", 0, "late"), ("joined", 0, None)]
     assert outcomes[0].value.events[0]["step"] == 10
+
+
+@pytest.mark.slow
+def test_a_late_rank_that_wakes_when_only_one_peer_has_given_up_on_it_comes_back():
+    class Dawdler(pl.Callback):
+        def on_train_batch_end(self, trainer, *_):
+            runtime = runtime_of(trainer)
+            if trainer.global_rank == 2:
+                runtime.presence.seconds = 60
+            if trainer.global_rank == 0 and trainer.global_step == 10:
+                assert runtime.transport.gone([1], 60)
+
+    outcomes = launch_project([], 3, callbacks=[Dawdler()], timeout=timedelta(seconds=6))
+    assert_unharmed(outcomes, unbroken(3))
+    assert outcomes[0].value.story() == [("lost", 0, "late"), ("joined", 0, None)]
 
 
 @pytest.mark.slow

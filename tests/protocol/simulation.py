@@ -50,7 +50,7 @@ class MemoryLane:
             while len(table) < len(self.ranks):
                 transport.links.wait(
                     lambda: len(table) == len(self.ranks) or transport.gone(watched) or transport.silent(watched),
-                    self.presence.seconds,
+                    patience.seconds,
                 )
                 if len(table) == len(self.ranks):
                     break

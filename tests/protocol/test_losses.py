@@ -130,3 +130,67 @@ def test_ranks_that_may_be_alive_are_waited_for_when_no_quorum_is_left():
 
     ends = job.run(member)
     assert ends.count(([[7]] * 3, True)) >= 2, "one may be dropped in the moment in which the links come back"
+
+
+def is_dropped(job, away, heartbeat=lambda rank: HEARTBEAT):
+    """Whether the job goes on without lane 0, once each rank has been ``away``. All ranks must see that alike."""
+
+    def member(own):
+        own.presence.go_on_after_losses(heartbeat(own.rank))
+        for own.step in range(4):
+            away(own) if own.step == 1 else None
+            own.values.barrier()
+        own.transport.links.wait(lambda: False, 60)
+        return frozenset(own.presence.attendance.absent)
+
+    ends, lane = job.run(member), job.layout.lanes[0]
+    absent, *others = {end for rank, end in enumerate(ends) if rank not in lane}
+    assert not others, ends
+    assert absent in (set(), set(lane)), ends
+    assert all(isinstance(ends[rank], Absent) == bool(absent) for rank in lane), ends
+    return bool(absent)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS[:4], ids=str)
+@pytest.mark.parametrize("skew", [0, 10])
+def test_a_late_rank_that_wakes_as_the_timeout_ends_is_in_for_all_or_out_for_all(layout, skew):
+    """Its replicas' deadlines lie up to ``skew`` seconds apart. It wakes at any moment of their probes."""
+
+    def play_late(seed):
+        job = Job(layout[0], seed, max_adversaries=layout[1])
+        late, _, *rest = job.layout.groups[0].members
+        delays = {late: TIMEOUT.total_seconds() + (seed - 2) * 0.0002, **dict.fromkeys(rest, skew * seed / 24)}
+        return is_dropped(job, lambda own: own.transport.links.wait(lambda: False, delays.get(own.rank, 0)))
+
+    assert set(map(play_late, range(24))) == {False, True}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS[:4], ids=str)
+@pytest.mark.parametrize("seconds", [20, 35, 50])
+def test_a_rank_whose_link_returns_between_two_deadlines_is_in_for_all_or_out_for_all(layout, seconds):
+    for seed in range(3):
+        job = Job(layout[0], seed, max_adversaries=layout[1])
+        first = job.layout.groups[0].members[1]
+        assert (seconds > 30) == is_dropped(
+            job,
+            lambda own, job=job: own.rank == 0 and job.network.cut_off([0], seconds),
+            lambda rank, first=first: HEARTBEAT * (1 if rank == first else 1.5),
+        )
+
+
+@pytest.mark.parametrize("layout", LAYOUTS[:4], ids=str)
+def test_one_peers_word_expels_no_rank_that_was_there(layout):
+    job = Job(layout[0], max_adversaries=layout[1])
+    liar = job.layout.groups[0].members[1]
+
+    def member(own):
+        own.presence.go_on_after_losses(HEARTBEAT)
+        for own.step in range(4):
+            own.transport.links.wait(lambda: False, 0.4 * TIMEOUT.total_seconds())
+            if (own.rank, own.step) == (liar, 2):
+                own.transport.dismiss([0], told=[0])
+                own.presence.attendance.set_absent(job.layout.lanes[0])
+            own.values.barrier()
+        return own.presence.attendance.is_out
+
+    assert job.run(member)[0] is False
