@@ -26,6 +26,7 @@ class EarlyGradients:
         self.positions: set[int] = set()
         self._batches: list[list[int]] = []
         self._checksums: list[Tensor] = []
+        self._unused: set[int] = set()
 
     def pack(self, positions: Iterable[int]) -> None:
         """Pack those that aren't yet."""
@@ -34,12 +35,13 @@ class EarlyGradients:
         self._checksums += self._checksums_of(batch)
         self._batches.append(batch)
         self.positions.update(batch)
+        self._unused |= self._flat.unused(batch)
 
     def have_changed(self) -> bool:
         """Whether any has other values now. If there are some, this waits for the device, but not for their sums."""
-        now = [checksum for batch in self._batches for checksum in self._checksums_of(batch)]
-        if len(now) != len(self._checksums):
+        if self._flat.unused(self.positions) != self._unused:
             return True
+        now = [checksum for batch in self._batches for checksum in self._checksums_of(batch)]
         return bool(now) and not torch.equal(torch.cat(now), torch.cat(self._checksums))
 
     def _checksums_of(self, batch: list[int]) -> list[Tensor]:

@@ -97,6 +97,10 @@ class FlatGradients:
                 view.copy_(_real(gradient.to_dense()))
         copy_each(views, gradients)
 
+    def unused(self, positions: Iterable[int]) -> set[int]:
+        """Those of some parameters that have no gradient now."""
+        return {position for position in positions if self._parameters[position].grad is None}
+
     def pieces(self, positions: Iterable[int]) -> Iterator[Tensor]:
         """The values that some parameters' gradients have now, in few tensors on the buffer's device."""
         few = _FEW_VALUES_ON_HOST if self.buffer.is_cpu else _FEW_VALUES_ON_DEVICE

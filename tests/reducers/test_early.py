@@ -52,3 +52,9 @@ def test_so_is_a_gradient_where_there_was_none(others):
     early, parameters = packed(None, *others)
     parameters[0].grad = torch.ones(3)
     assert early.have_changed()
+
+
+def test_so_is_a_gradient_that_has_moved_to_another_parameter():
+    early, (one, other) = packed(torch.ones(3), None)
+    one.grad, other.grad = None, one.grad
+    assert early.have_changed()
