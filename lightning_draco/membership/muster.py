@@ -112,7 +112,7 @@ class Muster:
                 if has_failed and rank not in self.reported:
                     self.reported.add(rank)
                     step = self._steps.get(rank, self._keys.place()[1])
-                    self._reporter.record_loss(rank, step, max(reasons, key=reasons.count))
+                    self._reporter.record_loss(rank, step, _agreed_reason(reasons, group))
                 if (place := _agreed_place(_said(row, 1, rank), group)) is not None:
                     applicants[rank] = place
         return self._complete(applicants)
@@ -148,6 +148,12 @@ def _said(row: Sequence[Any], part: int, rank: int) -> list[Any]:
     """What each of a group's voters says of ``rank``. Any of them may be a liar's words."""
     parts = (word[part] for word in row if isinstance(word, tuple) and len(word) == 2)
     return [each[rank] for each in parts if isinstance(each, dict) and isinstance(each.get(rank), str | bytes)]
+
+
+def _agreed_reason(reasons: Sequence[Reason], group: Group) -> Reason:
+    """All but lateness put the host on the list to drain, and so need a quorum among them."""
+    grave = [reason for reason in reasons if reason != "late"]
+    return max(grave, key=grave.count) if has_quorum((True for _ in grave), group.quorum) else "late"
 
 
 def _agreed_place(applications: Sequence[Any], group: Group) -> Place | None:

@@ -21,6 +21,7 @@ _FATES = {
     Cause.DISMISSED: "was told that it has gone on alone.",
     Cause.RAISED: "it stopped with an error of its own.",
     Cause.OUSTED: "it left, since another rank had given up on it.",
+    Cause.OUSTED_LATE: "it left, since it had been too late for another rank.",
     Cause.LEFT: "it left with its lane.",
 }
 

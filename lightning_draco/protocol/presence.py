@@ -12,8 +12,9 @@ from lightning_draco.protocol.attendance import Attendance, Reason
 from lightning_draco.protocol.inquiry import OF_THE_JOB, OF_THE_RANK, PROBE_SECONDS, Inquiry
 from lightning_draco.protocol.layout import lay_out_ranks
 from lightning_draco.protocol.roster import Roster
-from lightning_draco.transport.frames import Cause, Missing
-from lightning_draco.transport.transport import Replies, Transport
+from lightning_draco.protocol.tally import has_quorum
+from lightning_draco.transport.frames import Cause, Kind, Missing
+from lightning_draco.transport.transport import Lapse, Replies, Transport
 
 log = logging.getLogger("lightning_draco")
 
@@ -26,11 +27,12 @@ _REASONS: dict[Cause, Reason] = {
     Cause.SILENT: "silent",
     # Deadlines don't pass everywhere at once. Of a rank that wakes in between, the rest have only its own word.
     Cause.OUSTED: "silent",
+    Cause.OUSTED_LATE: "late",
     Cause.LATE: "late",
     Cause.RAISED: "raised",
 }
 _OVERDUE = (Cause.LATE, Cause.SILENT)
-_GONE = (Cause.LOST, Cause.RAISED, Cause.LEFT, Cause.OUSTED, Cause.DISMISSED, Cause.STOPPED)
+_GONE = (Cause.LOST, Cause.RAISED, Cause.LEFT, Cause.OUSTED, Cause.OUSTED_LATE, Cause.DISMISSED, Cause.STOPPED)
 
 
 @dataclass
@@ -119,12 +121,12 @@ class Presence:
         with suppress(Exception):  # out of file descriptors, say; that must not hide the error itself
             self._transport.stop(farewell, self._neighbours)
 
-    def leave(self, why: str) -> NoReturn:
+    def leave(self, why: str, kind: Kind = Kind.LEAVE) -> NoReturn:
         """Take this rank's lane out of the job."""
         log.warning("[rank: %d] DRACO: this rank is out of the job until its lane is whole. %s", self._roster.rank, why)
         self.why_out = why
         words = why[:_FAREWELL_CHARACTERS].encode(errors="replace")
-        self._transport.leave(words, self._neighbours, was_dismissed=self.attendance.was_dismissed)
+        self._transport.leave(kind, words, self._neighbours)
         self.attendance.set_absent({*self.attendance.absent, *self._unit})
         raise Absent
 
@@ -144,6 +146,8 @@ class Presence:
             self.require(_with_causes(replies, _GONE), doing)
             self.bear_with(overdue, doing, patience)
             replies |= attempt(overdue, patience.seconds)
+        if self.attendance.goes_on:
+            self._heed_dismissals({})
         return replies
 
     def require(self, replies: Mapping[int, object], doing: str) -> None:
@@ -246,16 +250,27 @@ class Presence:
 
     def _heed_dismissals(self, gone: Mapping[int, Missing]) -> dict[int, Missing]:
         """One peer's word alone expels nobody, or a liar could make a place empty. Returns who else has given it."""
-        transport, watchers = self._transport, (*self._group.members, *self._unit)
-        if transport.was_just_away() and _with_causes(transport.gone(watchers), [Cause.DISMISSED]):
+        if any(lapse.was_busy or self._was_silent(lapse) for lapse in self._lapses()):
             self._accept_dismissal()
         if not _with_causes(gone, [Cause.DISMISSED]):
             return {}
-        return _with_causes(transport.probe(self._others_without(gone), PROBE_SECONDS), _GONE)
+        return _with_causes(self._transport.probe(self._others_without(gone), PROBE_SECONDS), _GONE)
+
+    def _lapses(self) -> list[Lapse]:
+        """One for each dismissal by a rank that watches this one."""
+        dismissals = self._transport.dismissals.copy()
+        return [lapse for peer, lapse in dismissals.items() if peer in self._group.members or peer in self._unit]
+
+    def _was_silent(self, lapse: Lapse) -> bool:
+        """A liar can hold back its own heartbeats, and those of lane-mates on this host go on when it is cut off."""
+        group = self._group
+        return lapse.was_frozen or has_quorum((rank in lapse.unheard for rank in group.voters), group.quorum)
 
     def _accept_dismissal(self) -> NoReturn:
         self.attendance.was_dismissed = True
-        self.leave("The others have gone on without it, as it was frozen, cut off or late.")
+        if any(map(self._was_silent, self._lapses())):
+            self.leave("The others have gone on without it, as it was frozen or cut off.", Kind.ASSENT)
+        self.leave("The others have gone on without it, as it didn't answer in time.", Kind.APOLOGY)
 
     def _others_without(self, lost: Iterable[int]) -> list[int]:
         """The other voters of the group that would be left."""

@@ -67,6 +67,7 @@ class Visit:
         self._doors = doors
         self._quorum = quorum
         self._start = time.monotonic()
+        self._overs: dict[str, bytes | Unanswered] = {}
 
     def close(self) -> None:
         """Hang up."""
@@ -146,7 +147,10 @@ class Visit:
         is_eager = time.monotonic() - self._start < _EAGER_SECONDS
         requests = {door: request for domain in self._doors for door in domain}
         answers = self._caller.ask(requests, _ASK_EVERY_SECONDS if is_eager else _CALM_SECONDS)
+        # A rank that has finished may end before the next one has.
+        answers |= {door: over for door, over in self._overs.items() if isinstance(answers.get(door), Unanswered)}
         read = {door: _read(answer) for door, answer in answers.items()}
+        self._overs = {door: answers[door] for door, (word, _) in read.items() if word == "over"}
         best = [min(domain, key=lambda door: _merit(read[door][0])) for domain in self._doors]
         # The ranks may differ on who was absent at the end, which only tells a launcher whom to wait for.
         votes = {door: b"over" if read[door][0] == "over" else answers[door] for door in best}

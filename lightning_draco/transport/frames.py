@@ -20,7 +20,8 @@ class Kind(IntEnum):
     RAISED = 7  # the sender's own code has raised
     LEAVE = 8  # the sender's lane is out of the job
     DISMISSAL = 9  # the sender goes on without the receiver
-    ASSENT = 10  # the sender was dismissed, and leaves with its lane
+    ASSENT = 10  # the sender was dismissed when it was frozen or cut off, and leaves with its lane
+    APOLOGY = 11  # the same when it was only late
 
 
 class Frame(NamedTuple):
@@ -54,7 +55,8 @@ class Cause(Enum):
     STOPPED = auto()  # it ended the job, with the words in the detail
     RAISED = auto()  # with the exception's words in the detail
     LEFT = auto()  # it left with its lane, with the words in the detail
-    OUSTED = auto()  # the same, since another rank had given up on it
+    OUSTED = auto()  # the same, since another rank had given up on it when it was frozen or cut off
+    OUSTED_LATE = auto()  # or when it was only late
     DISMISSED = auto()  # it goes on without this rank
     ABSENT = auto()  # this rank goes on without it
 

@@ -59,9 +59,13 @@ class Links(ABC):
         """The clock that waits go by, in seconds."""
         return time.monotonic()
 
+    def has_just_thawed(self) -> bool:
+        """Whether this process has lately stood still for so long that a peer may have missed its heartbeats."""
+        return False
+
     @abstractmethod
-    def was_just_silent(self) -> bool:
-        """Whether a peer may have missed this process's heartbeats lately: it stood still, or heard none itself."""
+    def lately_unheard(self) -> set[int]:
+        """The peers whose heartbeats have ceased, or have only just come back."""
 
     @abstractmethod
     def forget(self, peer: int) -> None:

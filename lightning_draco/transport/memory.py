@@ -66,11 +66,10 @@ class MemoryNetwork:
     def cut_off(self, ranks: Collection[int], seconds: float) -> None:
         """For ``seconds``, hold back all that goes between one of ``ranks`` and any other rank."""
         pairs = [(one, other) for one in ranks for other in range(len(self.links)) if other not in ranks]
-        for links in (self.links[rank] for rank in ranks):
-            if links.pulses and links.pulses.keys().isdisjoint(ranks):
-                links.silent_until = self.time + seconds + 2 * max(links.pulses.values())
         for sender, receiver in [*pairs, *(pair[::-1] for pair in pairs)]:
             self._last_arrivals[sender, receiver] = self.time + seconds
+            if (pulse := self.links[receiver].pulses.get(sender)) is not None:
+                self.links[receiver].unheard_until[sender] = self.time + seconds + 2 * pulse
             if (patience := self.links[receiver].pulses.get(sender, seconds)) < seconds:
                 self.schedule(patience, partial(self._tell_silence, receiver, sender, True))
                 self.schedule(seconds, partial(self._tell_silence, receiver, sender, False))
@@ -126,7 +125,7 @@ class MemoryLinks(Links):
         self.is_closed = False
         self.receiver: Receiver
         self.pulses: dict[int, float] = {}
-        self.silent_until = 0.0
+        self.unheard_until: dict[int, float] = {}
         self._network = network
         self._watchers: set[int] = set()
 
@@ -152,8 +151,8 @@ class MemoryLinks(Links):
         return self._network.time
 
     @override
-    def was_just_silent(self) -> bool:
-        return self._network.time < self.silent_until
+    def lately_unheard(self) -> set[int]:
+        return {peer for peer, until in self.unheard_until.items() if self._network.time < until}
 
     @override
     def forget(self, peer: int) -> None:

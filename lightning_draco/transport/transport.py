@@ -6,6 +6,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import count
+from typing import NamedTuple
 
 from lightning_draco.transport import download
 from lightning_draco.transport.download import Download
@@ -27,8 +28,17 @@ _LAST_WORDS = {
     Kind.RAISED: Cause.RAISED,
     Kind.LEAVE: Cause.LEFT,
     Kind.ASSENT: Cause.OUSTED,
+    Kind.APOLOGY: Cause.OUSTED_LATE,
     Kind.DISMISSAL: Cause.DISMISSED,
 }
+
+
+class Lapse(NamedTuple):
+    """What a rank knows by itself of the time before a peer's dismissal came."""
+
+    was_frozen: bool
+    was_busy: bool
+    unheard: set[int]
 
 
 class Transport:
@@ -43,6 +53,7 @@ class Transport:
 
     Attributes:
         farewell: What this rank told its peers when it stopped, if it has.
+        dismissals: The peers that have said that they go on without this rank. It may look only much later.
         heeds_silence: Whether a wait ends when the peer's heartbeats cease.
         long_pause: After this many seconds between two waits of this rank, a peer may have taken it for late.
     """
@@ -57,6 +68,7 @@ class Transport:
         """Begin anew on ``links``, without the ``absent`` ranks. Any earlier links must be closed."""
         self.links = links
         self.farewell: bytes | None = None
+        self.dismissals: dict[int, Lapse] = {}
         self._last_word: Frame | None = None
         self._excuse: Collection[int] = ()
         self._inboxes: defaultdict[int, Inbox] = defaultdict(Inbox)
@@ -119,8 +131,8 @@ class Transport:
     def waiting_for(self, peers: Collection[int]) -> Iterator[None]:
         """Tell whoever probes that this rank is waiting for ``peers``. The outermost such context counts."""
         with self.links.lock:
-            if not self._awaited and (now := self.links.now()) - self._idle_since > self.long_pause:
-                self._late_until = now + self.long_pause
+            if self._is_in_long_pause():
+                self._late_until = self.links.now() + self.long_pause
             self._awaited.append(peers)
         try:
             yield
@@ -128,10 +140,6 @@ class Transport:
             with self.links.lock:
                 self._awaited.pop()
                 self._idle_since = self.links.now()
-
-    def was_just_away(self) -> bool:
-        """Whether this rank knows by itself that it was lately frozen, cut off or late."""
-        return self.links.was_just_silent() or self.links.now() < self._late_until
 
     @contextmanager
     def lending(self, key: bytes, loan: Loan) -> Iterator[None]:
@@ -187,9 +195,9 @@ class Transport:
         self.farewell = farewell[:MAX_BODY_BYTES]
         self._say_last(Frame(Kind.FAREWELL, b"", self.farewell), peers)
 
-    def leave(self, words: bytes, peers: Iterable[int], *, was_dismissed: bool) -> None:
+    def leave(self, kind: Kind, words: bytes, peers: Iterable[int]) -> None:
         """Tell them in the same way to go on without this rank."""
-        self._say_last(Frame(Kind.ASSENT if was_dismissed else Kind.LEAVE, b"", words[:MAX_BODY_BYTES]), peers)
+        self._say_last(Frame(kind, b"", words[:MAX_BODY_BYTES]), peers)
 
     def tell_raised(self, words: bytes, peers: Collection[int], seconds: float) -> dict[int, Missing]:
         """Tell ``peers`` of an exception, and wait for what each does. If all say the same, that is taken back."""
@@ -243,6 +251,9 @@ class Transport:
             return
         kind, key, body = parsed
         if kind in _LAST_WORDS:
+            if inbox.gone is None and kind is Kind.DISMISSAL:
+                was_busy = self._is_in_long_pause() or self.links.now() < self._late_until
+                self.dismissals[peer] = Lapse(self.links.has_just_thawed(), was_busy, self.links.lately_unheard())
             # The first word tells why a peer is out, and only the job's end overrides it.
             if inbox.gone is None or kind is Kind.FAREWELL:
                 inbox.gone = Missing(_LAST_WORDS[kind], body)
@@ -281,6 +292,9 @@ class Transport:
     def on_silence(self, peer: int, is_silent: bool) -> None:
         """Note it for whoever waits for the peer."""
         self._inboxes[peer].is_silent = is_silent
+
+    def _is_in_long_pause(self) -> bool:
+        return not self._awaited and self.links.now() - self._idle_since > self.long_pause
 
     def _trouble(self, inbox: Inbox) -> Missing | None:
         return inbox.gone or (Missing(Cause.SILENT) if inbox.is_silent and self.heeds_silence else None)

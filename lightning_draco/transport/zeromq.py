@@ -5,6 +5,7 @@ in the clear, which costs a third as much, to a second port whose password only 
 """
 
 import logging
+import math
 import os
 import secrets
 import threading
@@ -38,6 +39,8 @@ _FLUSH_MILLISECONDS = 3000
 _FRAMES_AT_ONCE = 64
 # As parts of the heartbeats' timeout: the time between two, for an answer, and then to connect again.
 _BETWEEN_BEATS, _FOR_AN_ANSWER, _TO_RECONNECT = 0.1, 0.6, 0.3
+# For this many of those timeouts after a silence, a peer's verdict on it may still be on its way.
+_LATELY = 2
 _TICK_SECONDS = 0.1
 _LONGEST_MILLISECONDS = 2**31 - 1
 
@@ -59,7 +62,7 @@ class _Pulse:
     # While it is down: the time until the peer counts as silent.
     left: float | None
     is_up: bool = False
-    has_ceased: bool = False
+    unheard_until: float = 0.0
 
 
 class ZeroMQLinks(Links):
@@ -78,7 +81,7 @@ class ZeroMQLinks(Links):
         self._public_key, self._secret_key = zmq.curve_keypair()
         self._contacts: list[Contact] = []
         self._pulses: dict[int, _Pulse] = {}
-        self._silent_until = 0.0
+        self._thawed_until, self._next_turn_by = 0.0, math.inf
         self._monitors = count()
         self._members: dict[bytes, int] = {}
         self._outlets: dict[int, _Outlet | None] = {}
@@ -146,8 +149,14 @@ class ZeroMQLinks(Links):
             self._submit(partial(self._handle, pulse.outlet.monitor, partial(self._read_beat, peer, pulse)))
 
     @override
-    def was_just_silent(self) -> bool:
-        return time.monotonic() < self._silent_until
+    def has_just_thawed(self) -> bool:
+        now = time.monotonic()
+        return now < self._thawed_until or now > self._next_turn_by
+
+    @override
+    def lately_unheard(self) -> set[int]:
+        with self.lock:
+            return {peer for peer, pulse in self._pulses.items() if time.monotonic() < pulse.unheard_until}
 
     @override
     def forget(self, peer: int) -> None:
@@ -245,9 +254,11 @@ class ZeroMQLinks(Links):
         while self._handlers:
             pulses = list(self._pulses.values())
             ready = self._poller.poll(round(1000 * _TICK_SECONDS) if pulses else None)
-            passed, last = time.monotonic() - last, time.monotonic()
-            if pulses and (passed > pulses[0].seconds * _FOR_AN_ANSWER or all(pulse.has_ceased for pulse in pulses)):
-                self._silent_until = last + 2 * pulses[0].seconds
+            now = time.monotonic()
+            passed, last = now - last, now
+            if pulses and passed > pulses[0].seconds * _FOR_AN_ANSWER:
+                self._thawed_until = now + _LATELY * pulses[0].seconds
+            self._next_turn_by = now + pulses[0].seconds * _FOR_AN_ANSWER if pulses else math.inf
             for source, _ in ready:
                 self._run(self._handlers.get(source, lambda: None))
             if any(pulse.left is not None for pulse in pulses):
@@ -273,8 +284,9 @@ class ZeroMQLinks(Links):
     def _read_beat(self, peer: int, pulse: _Pulse) -> None:
         is_up = recv_monitor_message(pulse.outlet.monitor)["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED
         if self._pulses.get(peer) is pulse and is_up != pulse.is_up:
-            pulse.is_up, pulse.has_ceased = is_up, not is_up
-            pulse.left = None if is_up else pulse.seconds * _TO_RECONNECT
+            pulse.is_up, pulse.left = is_up, None if is_up else pulse.seconds * _TO_RECONNECT
+            latest = time.monotonic() + _LATELY * pulse.seconds
+            pulse.unheard_until = min(pulse.unheard_until, latest) if is_up else math.inf
             self._receiver.on_silence(peer, False)
 
     def _run_tasks(self) -> None:

@@ -10,11 +10,14 @@ import pytest
 import pytorch_lightning as pl
 import torch
 
-from lightning_draco import Adversary
+from lightning_draco import Adversary, DracoStrategy
+from lightning_draco.protocol.reception import Reception
+from lightning_draco.transport.frames import Cause, Missing
 from lightning_draco.transport.transport import Transport
 from lightning_draco.transport.zeromq import ZeroMQLinks
 from tests.losses.project import BATCHES, Mishap, Project, assert_unharmed, launch_project, unbroken
-from tests.training import same_bits
+from tests.ranks import launch
+from tests.training import Classifier, loader, make_trainer, same_bits
 from tests.wire import runtime_of
 
 
@@ -133,18 +136,60 @@ def test_a_late_rank_is_waited_for_until_the_timeout_and_then_comes_back():
 
 
 @pytest.mark.slow
-def test_a_late_rank_that_wakes_when_only_one_peer_has_given_up_on_it_comes_back():
-    class Dawdler(pl.Callback):
-        def on_train_batch_end(self, trainer, *_):
-            runtime = runtime_of(trainer)
-            if trainer.global_rank == 2:
-                runtime.presence.seconds = 60
-            if trainer.global_rank == 0 and trainer.global_step == 10:
-                assert runtime.transport.gone([1], 60)
+@pytest.mark.parametrize(("late", "hasty", "hook"), [(0, 2, "on_train_batch_end"), (2, 0, "on_validation_batch_start")])
+def test_a_late_rank_that_wakes_when_only_one_peer_has_given_up_on_it_comes_back(late, hasty, hook):
+    def dawdle(trainer, *_):
+        runtime, rank = runtime_of(trainer), trainer.global_rank
+        if trainer.current_epoch == 1 and not Path(f"{rank}.dawdled").exists():
+            Path(f"{rank}.dawdled").touch()
+            runtime.transport.long_pause, runtime.presence.seconds = 2, 4 if rank == hasty else 60
+            assert rank != late or runtime.transport.gone([hasty], 60)
 
-    outcomes = launch_project([], 3, callbacks=[Dawdler()], timeout=timedelta(seconds=6))
+    outcomes = launch_project([], 3, 3, callbacks=[pl.callbacks.LambdaCallback(**{hook: dawdle})])
+    assert_unharmed(outcomes, unbroken(3))
+    assert outcomes[0].value.story() == [("lost", late, "late"), ("joined", late, None)]
+    assert "as it didn't answer in time" in outcomes[late].output
+    assert not any("Hosts to drain" in outcome.output for outcome in outcomes)
+
+
+@pytest.mark.slow
+def test_one_peer_cannot_have_the_host_of_a_busy_rank_listed():
+    """After a pause this long, the rank takes the liar's word and leaves."""
+
+    def lie(trainer, *_):
+        runtime, rank = runtime_of(trainer), trainer.global_rank
+        if trainer.global_step == 10:
+            runtime.transport.long_pause = 0
+            if rank == 0:
+                Path("busy").touch()
+                assert runtime.transport.gone([1], 60)
+            if rank == 1:
+                wait_for(Path("busy"))
+                runtime.presence.require({0: Missing(Cause.LOST)}, "")
+
+    outcomes = launch_project([], 3, 3, callbacks=[pl.callbacks.LambdaCallback(on_train_batch_end=lie)])
     assert_unharmed(outcomes, unbroken(3))
     assert outcomes[0].value.story() == [("lost", 0, "late"), ("joined", 0, None)]
+
+
+@pytest.mark.slow
+def test_a_waiting_rank_learns_of_the_end_though_its_replicas_finish_one_after_the_other():
+    def scenario(rank):
+        def fail(trainer, *_):
+            if (rank, trainer.global_step) == (1, 8):
+                raise OSError("bad luck")
+
+        def close_late(reception, close=Reception.close):
+            wait_for(Path("0.pickle"))
+            time.sleep(1)
+            close(reception)
+
+        if rank == 2:
+            Reception.close = close_late
+        callback = pl.callbacks.LambdaCallback(on_train_batch_end=fail)
+        make_trainer(DracoStrategy(seed=1), max_epochs=1, callbacks=[callback]).fit(Classifier(), loader(32))
+
+    assert [outcome.error for outcome in launch(scenario, 3)] == [None, "Absent: 0", None]
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import random
 from datetime import timedelta
+from functools import partial
 
 import pytest
 
@@ -39,8 +40,12 @@ def lose_the_network(job, own):
     job.network.cut_off([own.rank], 10 * TIMEOUT.total_seconds())
 
 
+def pause(own, seconds):
+    own.transport.links.wait(lambda: False, seconds)
+
+
 def hang(job, own):
-    own.transport.links.wait(lambda: False, 10 * TIMEOUT.total_seconds())
+    pause(own, 10 * TIMEOUT.total_seconds())
 
 
 def raise_(job, own):
@@ -140,7 +145,7 @@ def is_dropped(job, away, heartbeat=lambda rank: HEARTBEAT):
         for own.step in range(4):
             away(own) if own.step == 1 else None
             own.values.barrier()
-        own.transport.links.wait(lambda: False, 60)
+        pause(own, 60)
         return frozenset(own.presence.attendance.absent)
 
     ends, lane = job.run(member), job.layout.lanes[0]
@@ -160,37 +165,64 @@ def test_a_late_rank_that_wakes_as_the_timeout_ends_is_in_for_all_or_out_for_all
         job = Job(layout[0], seed, max_adversaries=layout[1])
         late, _, *rest = job.layout.groups[0].members
         delays = {late: TIMEOUT.total_seconds() + (seed - 2) * 0.0002, **dict.fromkeys(rest, skew * seed / 24)}
-        return is_dropped(job, lambda own: own.transport.links.wait(lambda: False, delays.get(own.rank, 0)))
+        return is_dropped(job, lambda own: pause(own, delays.get(own.rank, 0)))
 
     assert set(map(play_late, range(24))) == {False, True}
 
 
 @pytest.mark.parametrize("layout", LAYOUTS[:4], ids=str)
 @pytest.mark.parametrize("seconds", [20, 35, 50])
-def test_a_rank_whose_link_returns_between_two_deadlines_is_in_for_all_or_out_for_all(layout, seconds):
-    for seed in range(3):
+@pytest.mark.parametrize("with_its_lane", [False, True])
+def test_a_rank_whose_link_returns_between_two_deadlines_is_in_for_all_or_out_for_all(layout, seconds, with_its_lane):
+    for seed in range(2):
         job = Job(layout[0], seed, max_adversaries=layout[1])
-        first = job.layout.groups[0].members[1]
+        first, cut = job.layout.lanes[1], job.layout.lanes[0] if with_its_lane else [0]
         assert (seconds > 30) == is_dropped(
             job,
-            lambda own, job=job: own.rank == 0 and job.network.cut_off([0], seconds),
-            lambda rank, first=first: HEARTBEAT * (1 if rank == first else 1.5),
+            lambda own, job=job, cut=cut: own.rank == 0 and job.network.cut_off(cut, seconds),
+            lambda rank, first=first: HEARTBEAT * (1 if rank in first else 1.5),
         )
+
+
+def test_a_late_rank_heeds_its_dismissal_however_long_it_takes_to_the_next_vote():
+    def work_on(own):
+        """Rank 1 gives up on rank 0. Then all work on for long, with no long pause."""
+        pause(own, TIMEOUT.total_seconds() + (1 if own.rank == 0 else 0))
+        if own.rank == 1:
+            own.transport.dismiss([0], told=[0])
+            own.presence.attendance.set_absent([0])
+        for _ in range(4):
+            own.transport.probe([], 0)
+            pause(own, 0.3 * TIMEOUT.total_seconds())
+
+    assert is_dropped(Job(3), work_on)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS[:4], ids=str)
 def test_one_peers_word_expels_no_rank_that_was_there(layout):
+    """Nor does it help the liar that the rank was busy long ago, or that the liar's own heartbeats cease."""
     job = Job(layout[0], max_adversaries=layout[1])
     liar = job.layout.groups[0].members[1]
 
     def member(own):
         own.presence.go_on_after_losses(HEARTBEAT)
         for own.step in range(4):
-            own.transport.links.wait(lambda: False, 0.4 * TIMEOUT.total_seconds())
+            pause(own, (0.4 if own.step else 0.6) * TIMEOUT.total_seconds())
             if (own.rank, own.step) == (liar, 2):
+                job.network.cut_off([liar], 20)
                 own.transport.dismiss([0], told=[0])
                 own.presence.attendance.set_absent(job.layout.lanes[0])
             own.values.barrier()
         return own.presence.attendance.is_out
 
     assert job.run(member)[0] is False
+
+
+def test_ranks_that_do_wait_for_each_other_stop():
+    def member(own):
+        own.presence.go_on_after_losses(HEARTBEAT)
+        with own.presence.guard():
+            own.presence.wait(partial(own.transport.ask, b"never posted"), [(own.rank + 1) % 3], "in vain")
+
+    for error in Job(3).run(member):
+        assert "These ranks all wait for each other" in str(error)

@@ -97,17 +97,14 @@ def test_a_peer_can_name_nothing_but_a_numeric_address(endpoint):
     assert not Contact(endpoint, "a" * 64, "tcp://[::1]:2", "b" * 64).is_valid
 
 
-def test_a_rank_takes_itself_for_cut_off_only_when_all_heartbeats_cease():
+def test_a_rank_knows_whose_heartbeats_have_ceased():
     def scenario(_):
         own, *peers = connected(3)
-        seen = []
         for peer in peers:
             own.links.take_pulse(peer.rank, 3)
         assert own.links.wait(lambda: all(pulse.is_up for pulse in own.links._pulses.values()), LONG)
-        for peer in peers:
-            peer.links.close()
-            assert own.links.wait(lambda peer=peer: own._inboxes[peer.rank].is_silent, LONG)
-            seen.append(own.was_just_away())
-        return seen
+        peers[0].links.close()
+        assert own.links.wait(lambda: own._inboxes[1].is_silent, LONG)
+        return own.links.lately_unheard()
 
-    assert run(scenario, 1) == [[False, True]]
+    assert run(scenario, 1) == [{1}]
