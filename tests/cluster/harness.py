@@ -57,7 +57,7 @@ class Run:
         return {int(path.stem.rpartition("-")[2]): json.loads(path.read_text()) for path in paths}
 
     def wait_for(self, kind: str, ranks: int = 6) -> dict[int, dict]:
-        self.wait_until(lambda: len(self.records(kind)) == ranks)
+        self.wait_until(lambda: len(self.records(kind)) >= ranks)
         return self.records(kind)
 
     def release(self, step: int) -> None:

@@ -158,7 +158,7 @@ def test_a_host_that_comes_back_too_late_is_ended_and_a_busy_rank_0_is_not(job):
 
 def test_a_frozen_rank_is_ended_once_the_job_has_finished(job):
     job.start(
-        "((rank / 2 != 1)) || kill -STOP $$; until_there running-2.1; until_there running-3.1", FINISH_TIMEOUT="30"
+        "((rank / 2 != 1)) || kill -STOP $$; for r in {0..5}; do until_there running-$r.1; done", FINISH_TIMEOUT="30"
     )
 
     assert job.succeeds(), job.log

@@ -84,7 +84,7 @@ def test_with_two_nodes_killed_all_start_again_from_the_checkpoint(slurm, run, c
 
 @pytest.mark.extra
 def test_under_the_released_file_a_killed_rank_fails_the_job(slurm, run):
-    job = slurm.submit(run, "--pause", "5", options=("--ntasks-per-node=1",), file=RELEASED_SBATCH)
+    job = slurm.submit(run, "--pause", "5", "--dawdle", "5", options=("--ntasks-per-node=1",), file=RELEASED_SBATCH)
 
     os.kill(run.wait_for("paused-5", ranks=3)[1]["pid"], signal.SIGKILL)
     run.release(5)

@@ -24,7 +24,7 @@ from lightning_draco.state.files import CheckpointFile
 from tests import ranks
 from tests.training import Classifier, Points, make_trainer, same_bits, state_of
 
-BATCHES = 8
+BATCHES, PATIENCE = 8, 60
 HEARTBEAT = timedelta(seconds=2)  # only where a rank freezes
 REASONS = {"kill": "died", "stop": "silent", "raise": "raised"}
 
@@ -47,7 +47,7 @@ class Mishap(NamedTuple):
 class Fate(pl.Callback):
     """Brings the mishaps about."""
 
-    def __init__(self, mishaps, patience=60):
+    def __init__(self, mishaps, patience=PATIENCE):
         self.mishaps, self.patience = lambda: mishaps, lambda: patience
 
     def strike(self, trainer, place):
@@ -101,9 +101,12 @@ class Fate(pl.Callback):
                 os.kill(int(each.marker.read_text()), signal.SIGCONT)
         for_good = {rank for each in struck if not each.returns for rank in attendance.unit_of(each.rank)}
         awaited = attendance.absent.intersection(runtime.layout.group_of(attendance.rank).members) - for_good
-        deadline = time.monotonic() + self.patience()
+        # Less patience is for a rank that will stay out, and mustn't cost it its first try.
+        has_tried = Path(f"{attendance.rank}.saw a try")
+        deadline = time.monotonic() + (self.patience() if has_tried.exists() else PATIENCE)
         while awaited and time.monotonic() < deadline:
             awaited -= runtime.attendant.entrance.reception.applications().keys()
+            has_tried.touch() if not awaited else None
             time.sleep(0.01)
 
 
@@ -162,7 +165,7 @@ class Result:
         return [(int(row["step"]), float(row[name])) for row in self.rows if row.get(name)]
 
 
-def run_project(rank, mishaps=(), *, epochs=3, variant=dict, callbacks=(), patience=60, **strategy):
+def run_project(rank, mishaps=(), *, epochs=3, variant=dict, callbacks=(), patience=PATIENCE, **strategy):
     """Fit and test. ``variant()`` may give a ``model``, its ``data``, ``extras`` (callbacks) and Trainer options."""
     trainer = variant()
     model, monitor = trainer.pop("model", None) or Project(), FaultMonitor()

@@ -12,7 +12,6 @@ from pathlib import Path
 import pytest
 import pytorch_lightning as pl
 
-from tests import ranks
 from tests.losses.project import Mishap, assert_unharmed, launch_project, run_project, unbroken
 from tests.wire import runtime_of
 
@@ -40,13 +39,13 @@ def attempt(name, rank, environment=(), host=None, **strategy):
 
 
 def free_ports(count):
-    """The first of ``count`` in a row."""
-    while True:
-        with ExitStack() as stack, suppress(OSError, OverflowError):
-            first = ranks.free_port()
+    """The first of ``count`` in a row, below those that the system hands out by itself."""
+    for first in range(20_000 + os.getpid() % 1000 * 10, 32_000, count):
+        with ExitStack() as stack, suppress(OSError):
             for port in range(first, first + count):
                 stack.enter_context(socket.socket()).bind(("", port))
             return first
+    pytest.fail("No ports are free.")
 
 
 class Listener(pl.Callback):
