@@ -66,6 +66,7 @@ def test_one_global_batch_size_gives_one_model_under_every_code(by_code, name):
         assert_near(first[0], second[0], Case(tolerance=1e-6))
 
 
+@pytest.mark.slow
 def test_loaders_that_cannot_be_cut_so_are_refused():
     def scenario(rank):
         own_sampler = loader(shuffle=False, sampler=DistributedSampler(Points(), 3, rank))

@@ -115,6 +115,7 @@ def test_unseeded_generators_train_name_nobody_and_follow_from_the_runs_seed(uns
         assert same_bits(attacked.state, clean.state)
 
 
+@pytest.mark.slow
 def test_the_cyclic_code_takes_them_too():
     def scenario(rank):
         cases = [*(UNSEEDED[name]() for name in ("workers", "sampler", "module")), {"data": noisy_loader(seed=1)}]

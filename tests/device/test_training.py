@@ -37,7 +37,7 @@ EXPECTED[RETURN] = each.fused_adam, {1}
 STEP_ON_THE_CPU = {each.healed_adam, each.adagrad_from_init, each.second_fit}
 
 LAUNCHES = [
-    (Machine(NAME, 3), (*MOST, RETURN), ()),
+    (Machine(NAME, 3), (*MOST, RETURN), pytest.mark.slow),
     (Machine(NAME, 3), (each.resumed, each.flipped_bits, each.server, each.cyclic), pytest.mark.extra),
     (Machine(NAME, 6), FEW, pytest.mark.slow),
     (Machine(NAME, 6, BACKEND), FEW, ()),

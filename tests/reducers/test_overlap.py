@@ -180,6 +180,7 @@ def fit(model, *callbacks, trainer=None, **strategy):
     return train(*callbacks, model=model, data=loader(96), trainer=options, **strategy)
 
 
+@pytest.mark.slow
 def test_buckets_change_no_bit_whatever_the_pass_does():
     def scenario(rank):
         return {

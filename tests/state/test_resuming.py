@@ -141,6 +141,7 @@ def test_weight_averaging_resumes_to_the_unbroken_bits_though_rank_zero_rotted(t
     assert main([str(tmp_path / "3.ckpt")]) == 0
 
 
+@pytest.mark.slow
 def test_ddp_and_draco_resume_each_others_checkpoints(tmp_path):
     def train(strategy, **options):
         def scenario(rank):

@@ -54,6 +54,7 @@ def runs():
     return run(scenario, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_two_glitches_leave_the_clean_model_and_metrics_and_name_no_other_rank(runs, name):
     for found in runs:
@@ -99,6 +100,7 @@ def test_large_and_growing_totals_and_collected_outputs_survive_two_bad_batches(
     assert run(scenario, 3) == [True] * 3
 
 
+@pytest.mark.slow
 def test_with_only_the_model_healed_the_same_glitches_give_a_wrong_model_or_a_wrong_end(runs, monkeypatch):
     monkeypatch.setattr(TrainingState, "capture", TrainingState.model)
     monkeypatch.setattr(TrainingState, "running_totals", lambda self: {})

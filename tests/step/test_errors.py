@@ -166,6 +166,7 @@ def errors(request):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_every_rank_stops_with_the_reason(errors, name):
     for rank, error in enumerate(errors[name]):

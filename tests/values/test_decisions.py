@@ -59,7 +59,7 @@ def assert_alike(result, clean):
     [
         pytest.param(6, {}, True, marks=pytest.mark.slow),
         (3, {}, True),
-        (3, {"topology": "server"}, True),
+        pytest.param(3, {"topology": "server"}, True, marks=pytest.mark.slow),
         pytest.param(3, {"vote": "median"}, True, marks=pytest.mark.slow),
         pytest.param(6, {}, False, marks=pytest.mark.slow),
     ],

@@ -221,6 +221,7 @@ def test_what_a_script_keeps_from_one_run_serves_the_next_and_no_other_job_sees_
     assert run(job, 6) == [([0, 1], 14, 6)] * 6
 
 
+@pytest.mark.slow
 def test_a_shard_that_was_read_early_and_turns_out_to_be_another_is_an_error():
     def job(rank):
         # The launcher deals the ranks round the nodes.
