@@ -67,7 +67,6 @@ class Visit:
         self._doors = doors
         self._quorum = quorum
         self._start = time.monotonic()
-        self._overs: dict[str, bytes | Unanswered] = {}
 
     def close(self) -> None:
         """Hang up."""
@@ -76,7 +75,7 @@ class Visit:
     def find(self, heartbeat: float) -> Directory | Over | None:
         """Look for a running job that lacks this rank. ``None`` means that there is none, and so a new one starts."""
         while True:
-            heard, waited = self._ask(pack(self._rank, None, None, None)), time.monotonic() - self._start
+            heard, waited = self._ask(pack(self._rank, None, None, None), {}), time.monotonic() - self._start
             if heard.word == "directory":
                 return Directory(*heard.detail)
             if heard.word == "over":
@@ -114,11 +113,11 @@ class Visit:
             DracoError: If the rank is refused, or the job has stopped or can't be reached for ``timeout`` seconds.
         """
         request, left = pack(self._rank, run, place and place.pack(), dict(facts)), timeout
-        empty_at = time.monotonic()
+        empty_at, overs = time.monotonic(), dict[str, bytes | Unanswered]()
         while True:
             look_up()
             start = time.monotonic()
-            heard = self._ask(request)
+            heard = self._ask(request, overs)
             if heard.word == "admitted":
                 key, places, absent = heard.detail
                 return Ticket(key, [each for each in map(Place.unpack, places) if each is not None], absent)
@@ -143,14 +142,14 @@ class Visit:
                     " timeout. Check the network."
                 )
 
-    def _ask(self, request: bytes) -> _Heard:
+    def _ask(self, request: bytes, overs: dict[str, bytes | Unanswered]) -> _Heard:
+        """``overs`` keeps the word of each rank that has finished, since it may end before the next one finishes."""
         is_eager = time.monotonic() - self._start < _EAGER_SECONDS
         requests = {door: request for domain in self._doors for door in domain}
         answers = self._caller.ask(requests, _ASK_EVERY_SECONDS if is_eager else _CALM_SECONDS)
-        # A rank that has finished may end before the next one has.
-        answers |= {door: over for door, over in self._overs.items() if isinstance(answers.get(door), Unanswered)}
+        answers |= {door: over for door, over in overs.items() if isinstance(answers.get(door), Unanswered)}
         read = {door: _read(answer) for door, answer in answers.items()}
-        self._overs = {door: answers[door] for door, (word, _) in read.items() if word == "over"}
+        overs |= {door: answers[door] for door, (word, _) in read.items() if word == "over"}
         best = [min(domain, key=lambda door: _merit(read[door][0])) for domain in self._doors]
         # The ranks may differ on who was absent at the end, which only tells a launcher whom to wait for.
         votes = {door: b"over" if read[door][0] == "over" else answers[door] for door in best}

@@ -106,7 +106,8 @@ class Fate(pl.Callback):
         deadline = time.monotonic() + (self.patience() if has_tried.exists() else PATIENCE)
         while awaited and time.monotonic() < deadline:
             awaited -= runtime.attendant.entrance.reception.applications().keys()
-            has_tried.touch() if not awaited else None
+            if not awaited:
+                has_tried.touch()
             time.sleep(0.01)
 
 

@@ -145,7 +145,13 @@ def test_a_late_rank_that_wakes_when_only_one_peer_has_given_up_on_it_comes_back
             runtime.transport.long_pause, runtime.presence.seconds = 2, 4 if rank == hasty else 60
             assert rank != late or runtime.transport.gone([hasty], 60)
 
-    outcomes = launch_project([], 3, 3, callbacks=[pl.callbacks.LambdaCallback(**{hook: dawdle})])
+    def calm_down(trainer, *_):
+        presence = runtime_of(trainer).presence
+        if presence.attendance.is_broken:
+            presence.seconds = 60
+
+    hooks = pl.callbacks.LambdaCallback(on_train_batch_start=calm_down, **{hook: dawdle})
+    outcomes = launch_project([], 3, 3, callbacks=[hooks])
     assert_unharmed(outcomes, unbroken(3))
     assert outcomes[0].value.story() == [("lost", late, "late"), ("joined", late, None)]
     assert "as it didn't answer in time" in outcomes[late].output

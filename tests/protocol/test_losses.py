@@ -198,6 +198,20 @@ def test_a_late_rank_heeds_its_dismissal_however_long_it_takes_to_the_next_vote(
     assert is_dropped(Job(3), work_on)
 
 
+def test_it_leaves_at_its_next_wait_even_if_that_is_for_another_peer():
+    def member(own):
+        own.presence.go_on_after_losses(HEARTBEAT)
+        own.transport.post(b"note")
+        pause(own, TIMEOUT.total_seconds() + (0 if own.rank == 1 else 1))
+        if own.rank == 1:
+            own.transport.dismiss([0], told=[0])
+        if own.rank == 0:
+            own.presence.wait(partial(own.transport.ask, b"note"), [2], "in a validation")
+        pause(own, 60)
+
+    assert isinstance(Job(3).run(member)[0], Absent)
+
+
 @pytest.mark.parametrize("layout", LAYOUTS[:4], ids=str)
 def test_one_peers_word_expels_no_rank_that_was_there(layout):
     """Nor does it help the liar that the rank was busy long ago, or that the liar's own heartbeats cease."""

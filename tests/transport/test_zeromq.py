@@ -1,7 +1,10 @@
 """Who gets in over real sockets, and where they listen."""
 
+import multiprocessing
 import os
+import signal
 import socket
+import time
 
 import pytest
 import zmq
@@ -9,6 +12,7 @@ from zmq.utils import z85
 
 from lightning_draco.transport.address import Contact
 from lightning_draco.transport.frames import Cause, Frame, Kind, Missing
+from lightning_draco.transport.transport import Transport
 from lightning_draco.transport.zeromq import ZeroMQLinks
 from tests.ranks import errors, run
 from tests.transport.intruders import curve, knock, strangers_try
@@ -97,14 +101,27 @@ def test_a_peer_can_name_nothing_but_a_numeric_address(endpoint):
     assert not Contact(endpoint, "a" * 64, "tcp://[::1]:2", "b" * 64).is_valid
 
 
-def test_a_rank_knows_whose_heartbeats_have_ceased():
-    def scenario(_):
-        own, *peers = connected(3)
-        for peer in peers:
-            own.links.take_pulse(peer.rank, 3)
-        assert own.links.wait(lambda: all(pulse.is_up for pulse in own.links._pulses.values()), LONG)
-        peers[0].links.close()
-        assert own.links.wait(lambda: own._inboxes[1].is_silent, LONG)
-        return own.links.lately_unheard()
+def test_a_rank_knows_whose_heartbeats_have_lately_ceased():
+    ends = multiprocessing.Pipe()
 
-    assert run(scenario, 1) == [{1}]
+    def scenario(rank):
+        links, pipe = ZeroMQLinks(rank), ends[rank]
+        pipe.send((links.contact, os.getpid()))
+        contact, pid = pipe.recv()
+        links.admit([contact, links.contact] if rank else [links.contact, contact])
+        transport = Transport(links)
+        if rank:
+            return pipe.recv()
+        links.take_pulse(1, 0.5)
+        assert links.wait(lambda: links._pulses[1].is_up, LONG)
+        os.kill(pid, signal.SIGSTOP)
+        assert links.wait(lambda: transport._inboxes[1].is_silent, LONG)
+        seen = links.lately_unheard()
+        os.kill(pid, signal.SIGCONT)
+        deadline = time.monotonic() + LONG
+        while (left := links.lately_unheard()) and time.monotonic() < deadline:
+            time.sleep(0.05)
+        pipe.send(None)
+        return seen, left
+
+    assert run(scenario, 2)[0] == ({1}, set())
