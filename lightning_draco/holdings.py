@@ -48,7 +48,8 @@ def is_machinery(kind: type) -> bool:
         return False
     if issubclass(kind, type | ModuleType | FunctionType) or package_of(kind) in sys.stdlib_module_names:
         return True
-    return any(package_of(base) in LIGHTNING for base in kind.__mro__)
+    is_distributed = str(kind.__module__).startswith("torch.distributed.")
+    return is_distributed or any(package_of(base) in LIGHTNING for base in kind.__mro__)
 
 
 def parts_of(value: Any) -> Iterator[Part]:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, cast
 import torch
 
 from lightning_draco.compat import decisions, loops, progress
+from lightning_draco.compat.fsdp import Fsdp
 from lightning_draco.compat.patches import Patches
 from lightning_draco.compat.signals import SignalHandlers, can_requeue
 from lightning_draco.connection import meeting
@@ -22,6 +23,7 @@ from lightning_draco.membership.belongings import Belongings
 from lightning_draco.membership.lead import Lead
 from lightning_draco.membership.muster import Muster
 from lightning_draco.protocol.agreement import Agreement
+from lightning_draco.protocol.alibis import Alibis
 from lightning_draco.protocol.faults import FaultLog
 from lightning_draco.protocol.handshake import Card, as_text
 from lightning_draco.protocol.journal import Journaled
@@ -41,6 +43,8 @@ from lightning_draco.reducers.base import Reducer
 from lightning_draco.reducers.lane import TorchLane
 from lightning_draco.reducers.peer import PeerReducer
 from lightning_draco.reducers.server import ServerReducer
+from lightning_draco.reducers.slices import SliceVotes
+from lightning_draco.reducers.traffic import Traffic
 from lightning_draco.reducers.tree import TreeSum
 from lightning_draco.report.reporter import Reporter
 from lightning_draco.settings import Settings
@@ -49,7 +53,9 @@ from lightning_draco.state.capture import TrainingState
 from lightning_draco.state.checkpoints import Checkpoints
 from lightning_draco.state.handover import Handover
 from lightning_draco.state.healing import Healer
+from lightning_draco.state.loading import SliceLoader
 from lightning_draco.state.ownership import Ownership
+from lightning_draco.state.saving import SliceSaver
 from lightning_draco.state.sharing import Sharing
 from lightning_draco.step import environment
 from lightning_draco.step.averaging import Averaging
@@ -62,6 +68,7 @@ from lightning_draco.step.refereeing import Gradients, LoggedValues, Rehearsal
 from lightning_draco.step.repeater import Repeater
 from lightning_draco.step.replay import Replay, StandingIn
 from lightning_draco.step.seeds import Seeds
+from lightning_draco.step.sharded import Sharded
 from lightning_draco.step.spot_checks import SpotChecks
 from lightning_draco.step.stream import Streams
 from lightning_draco.step.training import Training
@@ -112,6 +119,9 @@ class Runtime:
     inputs: Inputs
     replay: Replay
     training: Training
+    sharded: Sharded
+    saver: SliceSaver
+    loader: SliceLoader
     attendant: Attendant | None
 
 
@@ -137,6 +147,7 @@ def _build(
     patches: Patches,
 ) -> Runtime:
     device, phases = trainer.strategy.root_device, Phases()
+    background, fsdp = Background(device), Fsdp()
     facts, file = environment.gather_facts(trainer, settings, device), None
     if settings.survives_losses:
         file = job_file(trainer)
@@ -159,7 +170,7 @@ def _build(
         roster,
         transport,
         make_lane=make_lane,
-        background=Background(device),
+        background=background,
         signals=signals,
         phases=phases,
         device=device,
@@ -174,6 +185,11 @@ def _build(
         collectives = Journaled(collectives, connection.journal, attendance, lambda: None)
         patches.set(collectives, "hook", partial(progress.running_hook, trainer))
     values = Values(collectives, keys, presence, layout, roster.rank)
+    lane = topology.lane if isinstance(topology.lane, TorchLane) else None
+    traffic = Traffic(lane, background, presence, keys, device, phases)
+    slice_votes = None if topology.lanes is None else SliceVotes(topology.lanes, traffic, presence, keys)
+    alibis = Alibis(agreement, presence, keys, traffic.take_received)
+    values.before_exchange, topology.faults.has_alibi = alibis.compare, alibis.covers
     has_server = settings.server_reason is not None
     reporter = Reporter(roster, layout, trusts_rank_zero=has_server, lead=lambda: attendance.lead)
     topology.faults.add_listener(reporter.record)
@@ -191,14 +207,18 @@ def _build(
         agreement, presence, keys, seeder, replicas, shard if len(reducer.shards) == 1 else None
     )
     sharding = Sharding(trainer, layout, reducer.shards, seeder, values, generators)
-    state = TrainingState(trainer, generators, roster.rank)
+    state = TrainingState(trainer, generators, fsdp, roster.rank)
     ownership = Ownership(has_replicas=settings.code == "repetition")
     healer = Healer(settings, agreement, topology.faults, circle, ownership)
     faults, disputes = topology.faults, topology.disputes
     referees = None if disputes is None else disputes.referees
-    auditor = Auditor(trainer, settings, state, values, healer, agreement, faults, presence, keys, circle, referees)
+    auditor = Auditor(
+        trainer, settings, state, values, healer, agreement, faults, presence, keys, circle, referees, alibis
+    )
     sharing = Sharing(agreement, presence, keys, circle, ownership, has_server=has_server)
-    checkpoints = Checkpoints(trainer, settings, values, auditor, sharing, presence, roster, topology.witnesses)
+    sharded = Sharded(trainer, settings, layout, shard, fsdp, slice_votes, values, auditor, patches)
+    saver = SliceSaver(values, traffic, layout, roster.rank)
+    checkpoints = Checkpoints(trainer, settings, values, auditor, sharing, presence, roster, topology.witnesses, saver)
 
     streams, inputs = Streams(trainer, seeder, sharding, shard), Inputs(state, seeder, generators, shard)
     repeater, passes = Repeater(trainer, values, streams, state, seeder), None
@@ -228,7 +248,9 @@ def _build(
         patches.set(disputes, "work", work)
     rehearsal = Rehearsal(replay, is_due=settings.has_few_replicas and spot_checks is None, speaks=roster.rank == 0)
     diagnosis = Diagnosis(settings, agreement, roster, inputs)
-    averaging = Averaging(reducer, keys, presence, faults, auditor, diagnosis, disputes, spot_checks, rehearsal)
+    averaging = Averaging(
+        reducer, keys, presence, faults, auditor, diagnosis, disputes, spot_checks, rehearsal, slice_votes, alibis
+    )
     training = Training(trainer, settings, state, values, averaging, passes, streams, inputs, record, layout.num_shards)
 
     handlers = SignalHandlers(trainer, signals, values, patches)
@@ -241,6 +263,7 @@ def _build(
     decisions.vote_on_resuming(trainer, checkpoints.choose, patches)
     decisions.heal_before_saving(trainer, checkpoints.healed, patches)
     view.show(trainer, patches)
+    sharded.offer_mesh()
 
     attendant = None
     if entrance is not None:
@@ -250,7 +273,8 @@ def _build(
             connection=connection,
             entrance=entrance,
             presence=presence,
-            lane=topology.lane if isinstance(topology.lane, TorchLane) else None,
+            lane=lane,
+            sharded=sharded,
             reducer=reducer,
             values=values,
             faults=topology.faults,
@@ -258,7 +282,17 @@ def _build(
             lead=Lead(trainer, attendance, roster, checkpoints, identities),
             handover=Handover(agreement, transport, presence, circle),
             belongings=Belongings(
-                trainer, state, sharding, generators, training, auditor, ownership, synced, keys, connection.journal
+                trainer,
+                state,
+                sharding,
+                generators,
+                training,
+                auditor,
+                ownership,
+                alibis,
+                synced,
+                keys,
+                connection.journal,
             ),
             handlers=handlers,
             heartbeat=settings.heartbeat_timeout,
@@ -298,6 +332,9 @@ def _build(
         inputs=inputs,
         replay=replay,
         training=training,
+        sharded=sharded,
+        saver=saver,
+        loader=SliceLoader(fsdp, presence),
         attendant=attendant,
     )
 

@@ -70,13 +70,15 @@ class Settings:
     bucket_bytes: int = BUCKET_BYTES
     replicas: int | None = None
     check_every_n_steps: int = CHECK_EVERY_N_STEPS
+    save_distributed_checkpoint: bool = False
 
     def __post_init__(self) -> None:
         check_integer("max_adversaries", self.max_adversaries, 0)
         check_integer("audit_every_n_steps", self.audit_every_n_steps, 1)
         check_duration("heartbeat_timeout", self.heartbeat_timeout)
-        if not isinstance(self.strict_resume, bool):
-            raise TypeError(f"`strict_resume` must be `True` or `False`, but is {self.strict_resume!r}.")
+        for name in ("strict_resume", "save_distributed_checkpoint"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise TypeError(f"`{name}` must be `True` or `False`, but is {value!r}.")
         if self.seed is not None:
             check_integer("seed", self.seed, 0)
         check_choice("code", self.code, ("repetition", "cyclic", "none"))
@@ -102,6 +104,8 @@ class Settings:
         if self.topology == "peer" and self.server_reason:
             raise ValueError(f"`topology='peer'` can't be used: {self.server_reason}. Use `topology='auto'`.")
         self._check_replicas()
+        if self.save_distributed_checkpoint and self.obstacle_to_sharding:
+            raise ValueError(f"`save_distributed_checkpoint` is for a sharded job, but {self.obstacle_to_sharding}")
         if self.code == "cyclic" and self.max_adversaries > _ACCURATE_CYCLIC_ADVERSARIES:
             warnings.warn(
                 f"Above `max_adversaries={_ACCURATE_CYCLIC_ADVERSARIES}`, liars can hide errors in the cyclic code's"
@@ -183,6 +187,23 @@ class Settings:
         if self.aggregator != "mean":
             return f"aggregator={self.aggregator_name!r} needs a server"
         return "topology='server' was asked for" if self.topology == "server" else None
+
+    @property
+    def obstacle_to_sharding(self) -> str | None:
+        """Why the model and its optimizers can't be sharded, with the way out."""
+        if self.server_reason is not None:
+            return (
+                f"a server would hold the whole gradient, and {self.server_reason}. Leave `code`, `vote`, `aggregator`"
+                ' and `topology` at their defaults, and pass `view="ddp"`.'
+            )
+        if self.has_few_replicas:
+            return (
+                f"with `replicas={self.replicas}`, one rank must be able to compute another's step, which takes the"
+                ' whole model. Remove `replicas`, and pass `view="ddp"`.'
+            )
+        if self.view != "ddp":
+            return 'the script sees all processes, and not one lane. Take `strategy="draco_ddp"`, or pass `view="ddp"`.'
+        return None
 
     @property
     def defends(self) -> bool:

@@ -1,7 +1,7 @@
 """The Lightning strategy."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from datetime import timedelta
 from functools import partial
@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from typing_extensions import override
 
-from lightning_draco.compat import internals, launch_checks, launcher, loggers
+from lightning_draco.compat import fsdp, internals, launch_checks, launcher, loggers, zero
 from lightning_draco.compat.keywords import read_keywords, takes_ddp_keywords
 from lightning_draco.compat.namespaces import register
 from lightning_draco.compat.wrapper import ModelWrapper
@@ -25,6 +25,7 @@ from lightning_draco.settings import CHECK_EVERY_N_STEPS, HEARTBEAT_TIMEOUT, Set
 from lightning_draco.state import formats, receipts
 from lightning_draco.state.checkpoints import save_unvoted
 from lightning_draco.state.files import CheckpointFile
+from lightning_draco.state.folders import CheckpointFolder
 from lightning_draco.step import determinism, guards
 from lightning_draco.step.announcement import announce
 from lightning_draco.views.numbered import NumberedStrategy
@@ -56,13 +57,16 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
         fault_domain: What ``max_adversaries`` counts. ``"auto"`` is ``"host"`` where the hosts and the code allow it.
         seed: The seed of augmentation and dropout. ``None`` takes a resumed checkpoint's, or ``torch.initial_seed()``.
         view: What the script sees. With ``"processes"``, ``world_size``, ``global_rank`` and ``torch.distributed``
-            count every process. With ``"ddp"`` they count the shards, and raw collectives are voted.
+            count every process. With ``"ddp"`` they count the shards, raw collectives are voted, and the model can
+            be sharded with FSDP2 or ZeRO.
         replicas: How many ranks compute each shard. ``None`` is ``2 * max_adversaries + 1``. With fewer, down to
             ``max_adversaries + 1``, other ranks compute a disputed gradient again. ``1`` is for spot checks, which
             find faulty hardware at about DDP's price, and promise nothing against malice.
         check_every_n_steps: With ``replicas=1``, how often each shard is computed again on another host.
         audit_every_n_steps: How often all ranks compare all their training state, and heal what differs.
         strict_resume: Whether to refuse a checkpoint that contradicts its receipts. By default that is a warning.
+        save_distributed_checkpoint: Whether a checkpoint is a folder with each shard's slices, for a model that no
+            rank can hold. By default it is one plain file.
         start_method: As for ``DDPStrategy``.
         timeout: How long a rank that is alive but late is waited for. ``None`` is the default.
         heartbeat_timeout: After how long a rank that is frozen or cut off counts as lost.
@@ -92,6 +96,7 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
         check_every_n_steps: int = CHECK_EVERY_N_STEPS,
         audit_every_n_steps: int = 100,
         strict_resume: bool = False,
+        save_distributed_checkpoint: bool = False,
         start_method: Literal["popen", "spawn", "fork", "forkserver"] = "popen",
         timeout: timedelta | None = _TIMEOUT,
         heartbeat_timeout: timedelta = HEARTBEAT_TIMEOUT,
@@ -107,6 +112,7 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
             check_every_n_steps=check_every_n_steps,
             audit_every_n_steps=audit_every_n_steps,
             strict_resume=strict_resume,
+            save_distributed_checkpoint=save_distributed_checkpoint,
             heartbeat_timeout=heartbeat_timeout,
             broadcast_buffers=ddp.syncs_buffers,
             broadcast_initial_buffers=ddp.syncs_initial_buffers,
@@ -185,8 +191,26 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
             meeting.arrive(arrival, rank, self._get_process_group_backend())
 
     @override
+    @contextmanager
+    def tensor_init_context(self, empty_init: bool | None = None) -> Iterator[None]:
+        # As under `ModelParallelStrategy`. Memory that is left as it was found would pass for first weights.
+        is_meta = bool(empty_init) and self._settings.obstacle_to_sharding is None
+        with (
+            super().tensor_init_context(empty_init and not is_meta),
+            torch.device("meta") if is_meta else nullcontext(),
+        ):
+            yield
+
+    @override
+    @contextmanager
+    def model_sharded_context(self) -> Iterator[None]:
+        with nullcontext() if self._current_runtime is None else self._runtime.sharded.configuring():
+            yield
+
+    @override
     def setup(self, trainer: "Trainer") -> None:
         guards.check_module(trainer.lightning_module)
+        self._runtime.sharded.take_model()
         self._seed = self._runtime.seeds.settle_seed(self._restored_seed)
         self.accelerator.setup(trainer)
         if trainer.state.fn == "fit" and self._layer_sync:
@@ -200,6 +224,7 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
             self.model = cast(torch.nn.Module, ModelWrapper(trainer.lightning_module, self.block_backward_sync))
             self.setup_optimizers(trainer)
             internals.move_optimizer_states(trainer)
+            self._runtime.sharded.take_optimizers()
             guards.check_training(trainer, self._settings)
         self.setup_precision_plugin()
         self._runtime.auditor.start()
@@ -277,19 +302,24 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
 
     @override
     def validation_step(self, *args: Any, **kwargs: Any) -> Any:
-        output = self._runtime.streams.evaluate(super().validation_step, *args, **kwargs)
+        output = self._evaluate(super().validation_step, *args, **kwargs)
         self._runtime.auditor.check()
         return output
 
     @override
     def test_step(self, *args: Any, **kwargs: Any) -> Any:
-        output = self._runtime.streams.evaluate(super().test_step, *args, **kwargs)
+        output = self._evaluate(super().test_step, *args, **kwargs)
         self._runtime.auditor.check()
         return output
 
     @override
     def predict_step(self, *args: Any, **kwargs: Any) -> Any:
-        return self._runtime.streams.evaluate(super().predict_step, *args, **kwargs)
+        return self._evaluate(super().predict_step, *args, **kwargs)
+
+    def _evaluate(self, step: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+        output = self._runtime.streams.evaluate(step, *args, **kwargs)
+        self._runtime.sharded.end_evaluation_step()
+        return output
 
     @override
     def on_validation_end(self) -> None:
@@ -334,9 +364,17 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
     # Checkpoints
 
     @override
+    def optimizer_state(self, optimizer: Optimizer) -> dict[str, Any]:
+        if self._is_connected and (part := zero.own_part(optimizer)) is not None:
+            return self._runtime.saver.state_of_zero(optimizer, part)
+        return super().optimizer_state(optimizer)
+
+    @override
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
         file = CheckpointFile(self.checkpoint_io, filepath, storage_options)
         if self._is_connected:
+            if self._settings.save_distributed_checkpoint:
+                file = CheckpointFolder(self.checkpoint_io, filepath)
             self._runtime.checkpoints.save(checkpoint, file, self._seed)
         elif self._launch_failed:
             # A file from here would be at step 0, and could replace the one that the ranks saved as they stopped.
@@ -347,10 +385,29 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
     @override
     def load_checkpoint(self, checkpoint_path: Any, weights_only: bool | None = None) -> dict[str, Any]:
         # Another rank wrote the file, so it is unpickled freely only if the user says so.
-        read = partial(super().load_checkpoint, checkpoint_path, weights_only=weights_only is not False)
-        checkpoint = self._runtime.checkpoints.load(read, str(checkpoint_path)) if self._is_connected else read()
+        read, path = partial(super().load_checkpoint, weights_only=weights_only is not False), str(checkpoint_path)
+        checkpoint = self._runtime.checkpoints.load(read, path) if self._is_connected else read(checkpoint_path)
         self._restored_seed = formats.read_stamp(checkpoint, self._datamodule)
-        return checkpoint
+        if not self._is_connected:
+            return checkpoint
+        self._runtime.sharded.take_model()
+        return self._runtime.loader.open(checkpoint, path)
+
+    @override
+    def load_model_state_dict(self, checkpoint: Mapping[str, Any], strict: bool = True) -> None:
+        state = checkpoint["state_dict"]
+        if self._is_connected:
+            state = self._runtime.loader.for_module(state, self._trainer.lightning_module)
+        super().load_model_state_dict({**checkpoint, "state_dict": state}, strict)
+
+    @override
+    def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
+        states = checkpoint["optimizer_states"]
+        if self._is_connected:
+            states = list(map(self._runtime.loader.for_optimizer, states, self.optimizers))
+        super().load_optimizer_state_dict({**checkpoint, "optimizer_states": states})
+        for optimizer in self.optimizers:
+            zero.drop_copy_of_state(optimizer)
 
     @override
     def remove_checkpoint(self, filepath: Any) -> None:
@@ -381,7 +438,9 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
             self._runtime.patches.undo()
             self._runtime.reporter.sum_up()
         self.model = self.lightning_module
-        super().teardown()
+        is_sharded = self._current_runtime is not None and bool(self._runtime.sharded.fsdp)
+        with fsdp.left_on_device(self) if is_sharded else nullcontext():
+            super().teardown()
 
     @override
     def _export_results(self) -> int | None:

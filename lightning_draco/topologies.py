@@ -39,6 +39,7 @@ class Topology:
         circle: The ranks that hold the same state as this one.
         witnesses: The ranks that write a checkpoint's receipts, and how many of them must agree.
         disputes: Settles what a group can't by itself, where there is no server.
+        lanes: Votes on what the lanes have made, likewise.
     """
 
     presence: Presence
@@ -50,6 +51,7 @@ class Topology:
     circle: Group
     witnesses: Group
     disputes: Disputes | None = None
+    lanes: LaneVote | None = None
 
 
 def build_topology(
@@ -83,7 +85,9 @@ def build_topology(
         reducer: Reducer = PeerReducer(
             agreement, lanes, disputes, lane, layout, background, settings.bucket_bytes, device, phases
         )
-        return Topology(presence, faults, agreement, collectives, reducer, lane, group, layout.groups[0], disputes)
+        return Topology(
+            presence, faults, agreement, collectives, reducer, lane, group, layout.groups[0], disputes, lanes
+        )
     circles, strays = _circles(settings, layout), settings.max_adversaries if settings.defends else 0
     star = Star(agreement, layout, faults, signals, roster, phases, max_strays=strays, circles=circles)
     collectives = ServerCollectives(agreement, star, layout, roster, jury=circles[0], exact=settings.vote == "exact")

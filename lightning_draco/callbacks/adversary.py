@@ -15,6 +15,8 @@ from typing_extensions import override
 from lightning_draco.callbacks import attacks
 from lightning_draco.callbacks.base import runtime_of
 from lightning_draco.callbacks.sabotage import Sabotage, corrupted, is_attackable
+from lightning_draco.compat import zero
+from lightning_draco.compat.dtensors import local
 from lightning_draco.compat.namespaces import Callback
 from lightning_draco.data.seeding import derive_seed
 from lightning_draco.runtime import Runtime
@@ -141,6 +143,11 @@ class Adversary(Callback):
             sabotage.corrupt_metrics()
 
     @override
+    def on_fit_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
+        if self._colludes and runtime_of(trainer, self).sharded.fsdp:
+            raise ValueError(f"`{self._name}` takes whole gradients, which no rank of a sharded job has. Use another.")
+
+    @override
     def on_train_batch_start(
         self, trainer: "Trainer", pl_module: "LightningModule", batch: Any, batch_idx: int
     ) -> None:
@@ -150,10 +157,9 @@ class Adversary(Callback):
         self._corrupted_step = step
         runtime = runtime_of(trainer, self)
         if runtime.roster.rank in self.liars(step, runtime.layout.world_size):
-            states = (
-                value for optimizer in trainer.optimizers for s in optimizer.state.values() for value in s.values()
-            )
-            tensors = [t for t in (*pl_module.parameters(), *states) if is_attackable(t) and t.dim() > 0]
+            optimizers = (zero.own_part(optimizer) or optimizer for optimizer in trainer.optimizers)
+            states = (value for optimizer in optimizers for s in optimizer.state.values() for value in s.values())
+            tensors = [t for t in map(local, (*pl_module.parameters(), *states)) if is_attackable(t) and t.dim() > 0]
             victim = random.Random(derive_seed(self._seed, step, "victim")).choice(tensors).detach()
             victim.copy_(corrupted(partial(self._call, trainer, runtime), victim))
 

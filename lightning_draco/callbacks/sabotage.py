@@ -10,11 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_draco.compat.dtensors import local
 from lightning_draco.data.seeding import derive_seed
 from lightning_draco.digest.payload import Claim, Payload, as_tensor, view_of
 from lightning_draco.protocol.keys import Key
 from lightning_draco.protocol.messages import MAX_STATE_BYTES, Ballot
 from lightning_draco.protocol.peer import UNANIMOUS, own_word
+from lightning_draco.reducers.slices import SliceVotes
 from lightning_draco.runtime import Runtime
 from lightning_draco.step.repeater import with_gradients
 from lightning_draco.step.replay import Result
@@ -73,6 +75,22 @@ class Sabotage:
             return result
 
         self._wrap(self._runtime.replay, "compute", compute)
+        if (votes := self._runtime.sharded.votes) is not None:
+            self._corrupt_slices(votes)
+
+    def _corrupt_slices(self, votes: SliceVotes) -> None:
+        """FSDP2 hands over its gradient layer by layer. With one shard it keeps it, and there is only the vote."""
+
+        def settle(original: Callable[..., Any], key: Key, parameters: Sequence[Tensor]) -> Any:
+            for parameter in parameters if self._runtime.layout.num_shards == 1 else ():
+                self._spoil(local(parameter.grad))
+            return original(key, parameters)
+
+        self._wrap(votes.traffic, "add_up", lambda original, own, whole: original(own, self._spoil(whole)))
+        self._wrap(votes, "settle_gradients", settle)
+
+    def _spoil(self, tensor: Tensor) -> Tensor:
+        return tensor.copy_(corrupted(self._attack, tensor)) if self._lies() and is_attackable(tensor) else tensor
 
     def collude(self) -> None:
         """Have the honest ranks show their messages to the first liar, which tells the other liars what to send."""
@@ -96,6 +114,7 @@ class Sabotage:
         transport = self._runtime.transport
         if self._runtime.lane is not None and self._runtime.layout.num_shards > 1:
             self._corrupt_sums()
+            self._corrupt_traffic_in_slices()
 
         def forge_on(links: Links) -> Links:
             self._wrap(links, "send", lambda send, peer, frame: send(peer, self._forge(frame)))
@@ -122,6 +141,17 @@ class Sabotage:
 
         self._see_message(prepare, self._lies)
         self._wrap(self._runtime.lane, "sum", add)
+
+    def _corrupt_traffic_in_slices(self) -> None:
+        """The rank keeps the right values, and sends wrong ones."""
+
+        def gather(original: Callable[[Tensor, Tensor], None], rows: Tensor, own: Tensor) -> None:
+            right = own.clone()
+            original(rows, self._spoil(own))
+            own.copy_(rows[self._runtime.layout.shard_of(self._rank)].copy_(right))
+
+        self._wrap(self._runtime.lane, "gather_slices", gather)
+        self._wrap(self._runtime.lane, "sum_slices", lambda original, own, rows: original(own, self._spoil(rows)))
 
     def _lies(self) -> bool:
         return self._rank in self._liars()

@@ -31,6 +31,11 @@ def after_backward(callback: Callable[[], None]) -> None:
     Variable._execution_engine.queue_callback(callback)
 
 
+def is_in_backward() -> bool:
+    """Whether this thread is running a backward pass."""
+    return torch._C._current_graph_task_id() != -1
+
+
 def new_group(ranks: Iterable[int], backend: str, timeout: timedelta) -> dist.ProcessGroup:
     """Make a process group that shares nothing with the default one.
 

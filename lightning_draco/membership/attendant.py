@@ -33,6 +33,7 @@ from lightning_draco.state import entries
 from lightning_draco.state.entries import Entry, State
 from lightning_draco.state.handover import Handover
 from lightning_draco.step.batches import leaves
+from lightning_draco.step.sharded import Sharded
 
 if TYPE_CHECKING:
     from pytorch_lightning import Trainer
@@ -70,6 +71,7 @@ class Attendant:
     entrance: Entrance
     presence: Presence
     lane: TorchLane | None
+    sharded: Sharded
     reducer: Reducer
     values: Values
     faults: FaultLog
@@ -259,6 +261,7 @@ class Attendant:
         if self.lane is not None:
             self.lane.hang_up()
         self.reducer.abandon()
+        self.sharded.reset()
         if not applies:
             log.error(
                 "[rank: %d] DRACO: this rank has failed %d times, and stays out. To fill its place, end this process"

@@ -15,10 +15,11 @@ from lightning_draco.compat.launcher import CarriesResults
 from lightning_draco.data.private import PrivateGenerators
 from lightning_draco.data.sharding import Sharding
 from lightning_draco.errors import DracoError
+from lightning_draco.protocol.alibis import Alibis
 from lightning_draco.protocol.journal import Journal, Page
 from lightning_draco.protocol.keys import Keys
 from lightning_draco.protocol.synced import Synced
-from lightning_draco.state import entries
+from lightning_draco.state import entries, slices
 from lightning_draco.state.auditor import Auditor
 from lightning_draco.state.capture import TrainingState
 from lightning_draco.state.entries import Entry, State
@@ -48,6 +49,7 @@ class Belongings:
     training: Training
     auditor: Auditor
     ownership: Ownership
+    alibis: Alibis
     synced: Synced
     keys: Keys
     journal: Journal
@@ -132,7 +134,9 @@ class Belongings:
             state[f"{name}.requires_grad"] = Entry(parameter.requires_grad, parameter.requires_grad_, entries.PLACE)
             # A script that steps its optimizers itself may be in the middle of accumulating.
             if not module.automatic_optimization:
-                state[f"{name}.grad"] = Entry(parameter.grad, partial(_put_gradient, parameter), entries.PLACE)
+                state[f"{name}.grad"] = Entry(
+                    slices.to_plain(parameter.grad), partial(_put_gradient, parameter), entries.PLACE
+                )
         for name, layer in module.named_modules(prefix="module"):
             state[f"mode of {name}"] = Entry([layer.training], partial(_put_mode, layer), entries.INCIDENTAL)
         for name, files, put in progress.saved_files(trainer):
@@ -163,6 +167,7 @@ class Belongings:
             "the synced values": Entry(self.synced.export(), self.synced.adopt, entries.PLACE),
             "the last audit": Entry(self.auditor.export(), self.auditor.adopt, entries.PLACE),
             "each rank's own": Entry(self.ownership.export(), self.ownership.adopt, entries.METRIC),
+            "the alibis": Entry(self.alibis.export(), self.alibis.adopt, entries.METRIC),
         }
 
     def _count(self, metric: Metric, voted: dict[str, Any]) -> None:
@@ -181,8 +186,9 @@ def _put_copy(put: Callable[[Any], None], place: Callable[[Any], Any], voted: An
     put(place(voted))
 
 
-def _put_gradient(parameter: Tensor, voted: Tensor | None) -> None:
-    parameter.grad = None if voted is None else voted.to(parameter.device, copy=True)
+def _put_gradient(parameter: Tensor, voted: Any) -> None:
+    gradient = slices.from_plain(voted, parameter)
+    parameter.grad = None if gradient is None else gradient.to(parameter.device, copy=True)
 
 
 def _put_mode(layer: Any, voted: list[bool]) -> None:

@@ -17,11 +17,15 @@ class FaultLog:
     """Reports a fault on this rank's own evidence, or on a quorum's word.
 
     Only a culprit's group sees its fault. The witnesses tell it in the next exchange, which takes it to all ranks.
+
+    Attributes:
+        has_alibi: Whether a wrong value may be a lane-mate's doing. It is then held against the lane.
     """
 
     def __init__(self, layout: Layout) -> None:
         self._listeners: list[Callable[[], Callable[[Fault], None] | None]] = []
         self._layout = layout
+        self.has_alibi: Callable[[Fault], bool] = lambda fault: False
         self._proven: set[Fault] = set()
         self._untold: dict[Fault, None] = {}
         self._spoiled_lanes: set[Fault] = set()
@@ -35,8 +39,10 @@ class FaultLog:
         """
         self._listeners.append(WeakMethod(listener) if ismethod(listener) else lambda: listener)
 
-    def witness(self, fault: Fault) -> None:
-        """Record what this rank has seen itself."""
+    def witness(self, fault: Fault, *, is_own_doing: bool = False) -> None:
+        """Record what this rank has seen itself. ``is_own_doing`` is for a value that no lane-mate can change."""
+        if not is_own_doing and self.has_alibi(fault):
+            fault = Fault(self._layout.lane_of(fault.rank) or 0, "lane", fault.step)
         if self._held is not None and fault.kind in ("gradient", "state"):
             self._held.append(fault)
             return
@@ -64,7 +70,7 @@ class FaultLog:
         finally:
             self._held = None
             for fault in sorted(held, key=lambda fault: fault.evidence is None):
-                self.witness(fault._replace(evidence=fault.evidence or evidence.get(fault.rank)))
+                self.witness(fault._replace(evidence=fault.evidence or evidence.get(fault.rank)), is_own_doing=True)
 
     @contextmanager
     def doubting(self) -> Iterator[list[Fault]]:

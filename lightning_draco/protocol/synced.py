@@ -145,4 +145,7 @@ class Synced:
     @property
     def _carrier(self) -> Subsets:
         self._values.check_allowed()
-        return self._in_first_lane if self._is_alone else self._subsets
+        if self._is_alone:
+            return self._in_first_lane
+        self._values.before_exchange()
+        return self._subsets

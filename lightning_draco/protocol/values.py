@@ -38,6 +38,7 @@ class Values:
 
     Attributes:
         blank_lines: The script's broadcasts whose true source has sent what looks like a placeholder.
+        before_exchange: Is called ahead of each one.
     """
 
     def __init__(self, collectives: Collectives, keys: Keys, presence: Presence, layout: Layout, rank: int) -> None:
@@ -48,6 +49,7 @@ class Values:
         self._rank = rank
         self._refusal: Callable[[], Exception] | None = None
         self.blank_lines: set[str] = set()
+        self.before_exchange: Callable[[], None] = lambda: None
 
     @contextmanager
     def refusing(self, error: Callable[[], Exception]) -> Iterator[None]:
@@ -207,6 +209,7 @@ class Values:
 
     def _run(self, purpose: str, collective: Callable[[Key], T | Disputed], advice: str = "") -> T:
         self.check_allowed()
+        self.before_exchange()
         with self._presence.guard():
             outcome = collective(self._keys.next(purpose))
             if isinstance(outcome, Disputed):

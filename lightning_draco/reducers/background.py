@@ -13,15 +13,26 @@ _POLL_SECONDS = 5e-5
 class Job:
     """A piece of work that was handed to the background."""
 
-    def __init__(self, future: "Future[torch.cuda.Event | None]") -> None:
+    def __init__(self, future: "Future[torch.cuda.Event | None]", *, includes_device: bool = True) -> None:
         self._future = future
+        self._includes_device = includes_device
+
+    def launch(self) -> "Job":
+        """The part of it that ends once a GPU has been given the work."""
+        return Job(self._future, includes_device=False)
+
+    def hold_up_stream(self, device: torch.device) -> bool:
+        """After its `launch`, have the current stream wait for it. Returns whether there is one, as on a GPU."""
+        if (event := self._future.result()) is not None:
+            torch.cuda.current_stream(device).wait_event(event)
+        return event is not None
 
     def has_ended(self, seconds: float) -> bool:
         """Wait up to ``seconds``. A GPU is polled, since a wait for it could not be given up."""
         deadline = time.monotonic() + seconds
         if not wait([self._future], seconds).done:
             return False
-        event = None if self._future.exception() else self._future.result()
+        event = None if self._future.exception() or not self._includes_device else self._future.result()
         while event is not None and not event.query():
             if time.monotonic() > deadline:
                 return False

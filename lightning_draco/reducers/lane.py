@@ -14,11 +14,12 @@ import torch.distributed as dist
 from torch import Tensor
 
 from lightning_draco.compat.torch_internals import copy_each
+from lightning_draco.digest.memory import flat_bytes
 from lightning_draco.digest.payload import allocate, as_tensor
 from lightning_draco.protocol.keys import Key
 from lightning_draco.protocol.lanes import Job
 from lightning_draco.protocol.presence import Patience, Presence
-from lightning_draco.reducers.tree import Transfers, TreeSum
+from lightning_draco.reducers.tree import Exchange, Transfers, TreeSum
 from lightning_draco.transport.frames import Cause, Missing
 from lightning_draco.transport.transport import Transport
 
@@ -70,7 +71,7 @@ class TorchLane:
         self._members = sorted(ranks)
         self._places = [self._members.index(rank) for rank in ranks]
         self._mates = [rank for rank in ranks if rank != transport.rank]
-        place = ranks.index(transport.rank)
+        place = self._shard = ranks.index(transport.rank)
         self._ring = {ranks[place - 1], ranks[(place + 1) % len(ranks)]} - {transport.rank}
         self.groups = groups
         self._tree = tree
@@ -82,7 +83,7 @@ class TorchLane:
 
         The first sum is too late for that: the store may be gone by then, or be one that only this thread may use.
         """
-        if self.groups.for_sums is not self.groups.for_bytes:
+        if not self._is_gloo:
             nothing, lengths = torch.empty(0, device=device), [0] * len(self._ranks)
             self.groups.for_sums.alltoall_base(nothing, nothing.clone(), lengths, lengths).wait()
 
@@ -90,7 +91,7 @@ class TorchLane:
         """Return each shard's bytes. They come straight from it, where an all-gather would relay them."""
         size = len(self._ranks)
         sizes = [length for _, length in sorted(zip(self._ranks, lengths, strict=True))]
-        expected, table = lengths[self._ranks.index(self._transport.rank)], allocate(sum(sizes))
+        expected, table = lengths[self._shard], allocate(sum(sizes))
         copies = (as_tensor(own) if len(own) == expected else as_tensor(bytes(expected))).repeat(size)
         self._run(key, "alltoall_base", as_tensor(table), copies, sizes, [expected] * size)
         ends = list(accumulate(sizes))
@@ -104,12 +105,47 @@ class TorchLane:
 
     def sum(self, buffer: Tensor) -> None:
         """From inside a job: replace ``buffer`` with its sum over the shards."""
-        is_gloo = self.groups.for_sums is self.groups.for_bytes
         for block in buffer.split(_BLOCK_VALUES):
-            summed = block.cpu() if is_gloo else block  # gloo sends only from the host
-            self._tree(summed, self._exchange_one_by_one if is_gloo else partial(self._exchange_at_once, like=block))
+            summed, exchange = self._prepare(block)
+            self._tree(summed, exchange)
             if summed is not block:
                 block.copy_(summed)
+
+    def sum_slices(self, own: Tensor, rows: Tensor) -> None:
+        """From inside a job: fill ``own`` with the sum of all shards' ``rows[shard]``. The rows are used up."""
+        length = max(_BLOCK_VALUES // len(rows), 1)
+        for target, block in zip(own.split(length), rows.split(length, dim=1), strict=True):
+            parts, exchange = self._prepare(block)
+            target.copy_(self._tree.scatter(parts.unbind(), exchange))
+
+    def gather_slices(self, rows: Tensor, own: Tensor) -> None:
+        """From inside a job: fill ``rows`` with each shard's ``own``, which may be this rank's row."""
+        if not self._is_gloo:
+            outputs = [rows[self._ranks.index(rank)] for rank in self._members]
+            with _reporting():
+                self.groups.for_sums.allgather([outputs], [own]).wait()
+            return
+        room = rows if rows.is_cpu else torch.empty_like(rows, device="cpu")
+        if room[self._shard].data_ptr() != own.data_ptr():
+            room[self._shard] = own
+        others = [(shard, row) for shard, row in enumerate(room) if shard != self._shard]
+        self.swap_on_host([(shard, room[self._shard]) for shard, _ in others], others)
+        if room is not rows:
+            rows.copy_(room)
+
+    def swap_on_host(self, sends: Transfers, receives: Transfers) -> None:
+        """From inside a job: move contiguous tensors from where they lie to where they belong, through gloo."""
+
+        def blocks(transfers: Transfers) -> Iterator[tuple[list[Tensor], int]]:
+            for shard, part in (each for each in transfers if each[1].numel()):
+                yield from (([block], self._places[shard]) for block in flat_bytes(part).split(_BLOCK_BYTES))
+
+        group = self.groups.for_bytes
+        with _reporting():
+            works = [group.recv(block, place, _SUM_TAG) for block, place in blocks(receives)]
+            works += [group.send(block, place, _SUM_TAG) for block, place in blocks(sends)]
+            for work in works:
+                work.wait()
 
     def wait(self, key: Key, job: Job) -> None:
         """Wait for a job that may be waiting for lane-mates, for as long as they are there."""
@@ -127,7 +163,7 @@ class TorchLane:
 
     def hang_up(self) -> None:
         """End any pending collective, which would keep the process from exiting."""
-        if self.groups.for_sums is not self.groups.for_bytes:
+        if not self._is_gloo:
             with suppress(RuntimeError):
                 self.groups.for_sums.abort()
         # gloo has no call to close a group's links, but closes them all when a wait for one peer times out.
@@ -136,19 +172,20 @@ class TorchLane:
                 nothing = torch.empty(1, device="cpu")
                 self.groups.for_bytes.recv([nothing], place, _UNUSED_TAG).wait(timedelta(milliseconds=1))
 
-    def _exchange_one_by_one(self, sends: Transfers, receives: Transfers) -> None:
-        """gloo moves each tensor from where it lies to where it belongs."""
-        group = self.groups.for_sums
-        with _reporting():
-            works = [group.recv([part], self._places[shard], _SUM_TAG) for shard, part in receives if len(part)]
-            works += [group.send([part], self._places[shard], _SUM_TAG) for shard, part in sends if len(part)]
-            for work in works:
-                work.wait()
+    @property
+    def _is_gloo(self) -> bool:
+        return self.groups.for_sums is self.groups.for_bytes
+
+    def _prepare(self, block: Tensor) -> tuple[Tensor, Exchange]:
+        """What to add up, and how to exchange its parts. gloo sends only from the host."""
+        return (
+            (block.cpu(), self.swap_on_host) if self._is_gloo else (block, partial(self._exchange_at_once, like=block))
+        )
 
     def _exchange_at_once(self, sends: Transfers, receives: Transfers, *, like: Tensor) -> None:
         """One call, since NCCL must be given them all together. Its ``wait`` holds up only the device's stream."""
         (outgoing, sent), (incoming, expected) = self._by_place(sends), self._by_place(receives)
-        given, room = torch.cat([like[:0], *outgoing]), like.new_empty(sum(expected))
+        given, room = torch.cat([like.new_empty(0), *outgoing]), like.new_empty(sum(expected))
         with _reporting():
             self.groups.for_sums.alltoall_base(room, given, expected, sent).wait()
         copy_each(incoming, list(room.split([len(part) for part in incoming])) if incoming else [])

@@ -66,6 +66,36 @@ class TreeSum:
         if is_shared:
             exchange([(mate, mine) for mate in slices], theirs)
 
+    def scatter(self, parts: Sequence[Tensor], exchange: Exchange) -> Tensor:
+        """Return the sum of all shards' ``parts[shard]``, for this rank's shard. The parts are used up.
+
+        On each host, one rank adds up the parts for a shard, and sends that shard the sums of the host's subtrees.
+        """
+
+        def adder(run: range, shard: int) -> int:
+            return shard if shard in run else run[shard % len(run)]
+
+        run, own = self._runs[self._host], parts[self._shard]
+        served = [shard for shard in self._root if adder(run, shard) == self._shard]
+        pairs = [(mate, shard) for mate in run if mate != self._shard for shard in served]
+        received = dict(zip(pairs, self._room("host", own, [len(own)] * len(pairs)), strict=True))
+        if len(self._runs) < len(self._root):
+            sends = [(adder(run, shard), parts[shard]) for shard in self._root if shard not in served]
+            exchange(sends, [(mate, room) for (mate, _), room in received.items()])
+        sums = {}
+        for shard in served:
+            terms = {range(mate, mate + 1): received.get((mate, shard), parts[shard]) for mate in run}
+            sums[shard] = {subtree: _add(terms, subtree, parts[shard]) for subtree in self.subtrees[self._host]}
+        others = [(each, subtrees) for each, subtrees in zip(self._runs, self.subtrees, strict=True) if each is not run]
+        origins = [(adder(each, self._shard), subtree) for each, subtrees in others for subtree in subtrees]
+        found = list(zip(origins, self._room("lane", own, [len(own)] * len(origins)), strict=True))
+        if others:
+            sends = [(shard, total) for shard in served if shard not in run for total in sums[shard].values()]
+            exchange(sends, [(sender, room) for (sender, _), room in found])
+        total = _add(sums[self._shard] | {subtree: room for (_, subtree), room in found}, self._root, own)
+        _unify_nans(total)
+        return total
+
     def release(self) -> None:
         """Free the scratch memory."""
         self._rooms.clear()

@@ -7,7 +7,10 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
+from lightning_draco.compat.dtensors import is_sliced
+from lightning_draco.errors import DracoError
 from lightning_draco.protocol.agreement import Agreement
+from lightning_draco.protocol.alibis import Alibis
 from lightning_draco.protocol.comparison import abstain
 from lightning_draco.protocol.faults import FaultLog
 from lightning_draco.protocol.keys import Key, Keys
@@ -34,6 +37,10 @@ _FEW_LANES = (
     "One of them is faulty, unless the script changes buffers on rank 0 only. Check their hosts, then resume from the"
     " last checkpoint."
 )
+_UNLIKE_SLICES = (
+    "Each lane must build the same model: in `configure_model`, don't seed or load by `local_rank`, `is_global_zero` or"
+    " the clock."
+)
 _NAMED_OBJECTS = 8
 
 
@@ -58,7 +65,9 @@ class Auditor:
         keys: Keys,
         circle: Group,
         referees: Referees | None,
+        alibis: Alibis,
     ) -> None:
+        self._alibis = alibis
         self._trainer = trainer
         self._settings = settings
         self._state = state
@@ -82,12 +91,19 @@ class Auditor:
         faults.add_listener(self._note_fault)
 
     def settle_initial_weights(self) -> None:
-        """Give all ranks rank 0's weights, as DDP does, unless a quorum of whole lanes holds others."""
+        """Give all ranks rank 0's weights, as DDP does, unless a quorum of whole lanes holds others.
+
+        Slices have no such fall-back, and need a quorum of their group.
+        """
         parameters = dict(self._trainer.lightning_module.named_parameters())
+        if any(map(is_sliced, parameters.values())):
+            sliced = {name: entry for name, entry in self._state.model().items() if entry.is_slice}
+            self._require_slices(self._heal("slices", self._everyone(), sliced, {}, is_start=True), _UNLIKE_SLICES)
+        parameters = {name: each for name, each in parameters.items() if not (is_sliced(each) or each.is_meta)}
         live: dict[tuple[bool, str], Tensor] = {(True, name): value for name, value in parameters.items()}
         # Outside a fit, Lightning's DDP sends the buffers whatever its keywords say.
         if self._settings.broadcast_initial_buffers or self._trainer.state.fn != "fit":
-            live |= {(False, name): value for name, value in self._state.buffers().items()}
+            live |= {(False, name): value for name, value in self._state.buffers().items() if not value.is_meta}
         settled = self._values.settle("initial weights", live, "state")
         if settled is live:
             return
@@ -151,8 +167,9 @@ class Auditor:
         if not self._is_on:
             return
         self._values.barrier("audit")
-        suspects, self._suspects = self._suspects, {}
+        suspects = self._take_suspects()
         outcome = self._heal("audit", self._everyone(), self._state.capture(), suspects, is_start=is_start)
+        self._require_slices(outcome, _ADVICE)
         if self._values.is_shared("audit", outcome and outcome.model):
             return
         if self._referees is not None:
@@ -161,16 +178,35 @@ class Auditor:
                 return
         self._settle_model()
 
+    def _require_slices(self, outcome: Outcome | None, advice: str) -> None:
+        """No other shard can vouch for a slice."""
+        if outcome is not None and outcome.disputed:
+            with self._presence.guard():
+                raise DracoError(
+                    f"No quorum at step {self._trainer.global_step}: the ranks {sorted(outcome.present)} should hold"
+                    f" the same slice of `{outcome.disputed[0]}`, but no {self._circle.quorum} of them agree."
+                    f"{self._presence.shortage()} {advice}"
+                )
+
+    def _take_suspects(self) -> dict[int, int]:
+        """Also those that a lane-mate has sent wrong weights, which may have left a trace in any of their state."""
+        misled = dict.fromkeys(self._alibis.take_unhealed(), self._trainer.global_step)
+        suspects, self._suspects = misled | self._suspects, {}
+        return suspects
+
+    def _common_model(self) -> State:
+        return {name: entry for name, entry in self._state.model().items() if not entry.is_slice}
+
     def _heal_model(self, referees: Referees, suspects: dict[int, int]) -> Outcome | None:
         """All shards hold the same model, so their ranks can make up a quorum for each other."""
         layout, rank = self._agreement.attendance.layout, self._agreement.rank
         jury = referees.jury(layout.shard_of(rank))
         peers = {*jury.members, *(each for shard in referees.shards_of(rank) for each in layout.groups[shard].members)}
-        return self._heal("model", peers, self._state.model(), suspects, jury=jury)
+        return self._heal("model", peers, self._common_model(), suspects, jury=jury)
 
     def _settle_model(self) -> None:
         """A group has no quorum, or the shards differ. That is an error, unless there is a server to follow."""
-        model = self._state.model()
+        model = self._common_model()
         live = {name: entry.value for name, entry in model.items()}
         voted, _ = self._values.adopt("audit", live, "every shard", self._blame, _ADVICE)
         for name, entry in model.items() if voted is not live else ():
@@ -223,7 +259,7 @@ class Auditor:
         """After any batch: audit the suspects, or else compare the running totals of metrics."""
         if not self._is_on:
             return
-        suspects, self._suspects = self._suspects, {}
+        suspects = self._take_suspects()
         if peers := self._peers_about(suspects):
             self._heal("check", peers, self._state.capture(), suspects)
         else:
@@ -264,6 +300,7 @@ class Auditor:
         is_start: bool = False,
         jury: Group | None = None,
     ) -> Outcome | None:
+        self._alibis.compare()
         key, step = self._keys.next_note(purpose), self._trainer.global_step
         if not state:
             abstain(self._agreement, key)

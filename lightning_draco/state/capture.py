@@ -9,6 +9,8 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from lightning_draco.compat.decisions import steering_callbacks
+from lightning_draco.compat.dtensors import is_sliced, local
+from lightning_draco.compat.fsdp import Fsdp
 from lightning_draco.compat.internals import callbacks_of, datamodule_of
 from lightning_draco.compat.launcher import CarriesResults
 from lightning_draco.compat.namespaces import lookup
@@ -38,15 +40,23 @@ if TYPE_CHECKING:
 class TrainingState:
     """The one list of what steers training. Capturing copies no tensor, and runs no hook of the user's."""
 
-    def __init__(self, trainer: "Trainer", generators: PrivateGenerators, rank: int) -> None:
+    def __init__(self, trainer: "Trainer", generators: PrivateGenerators, fsdp: Fsdp, rank: int) -> None:
+        self._fsdp = fsdp
         self._rank = rank
         self._trainer = trainer
         self._generators = generators
         self._metrics: dict[str, Metric] = {}
 
+    @property
+    def is_sharded(self) -> bool:
+        """Whether FSDP2 holds any of the model."""
+        return bool(self._fsdp)
+
     def parameters(self) -> dict[str, Tensor]:
         """The module's parameters, and any others that an optimizer trains, such as a callback's."""
         named: dict[str, Tensor] = dict(self._trainer.lightning_module.named_parameters())
+        if sliced := self._fsdp.slices_of_gathered():
+            named = {name: sliced.get(id(parameter), parameter) for name, parameter in named.items()}
         groups = (group for optimizer in self._trainer.optimizers for group in optimizer.param_groups)
         others = {id(parameter): parameter for group in groups for parameter in group["params"]}
         for parameter in named.values():
@@ -91,13 +101,14 @@ class TrainingState:
         return layers | model | self.buffer_entries(entries.BUFFER) | kept.entries | of_module, kept
 
     def model(self) -> State:
-        """What all shards have in common: the weights, and the optimizers', schedulers' and loss scaler's state."""
+        """The weights, and the optimizers', schedulers' and loss scaler's state: alike on all shards, or in slices."""
         trainer, parameters, device = self._trainer, self.parameters(), self._trainer.strategy.root_device
         names = {id(parameter): name for name, parameter in parameters.items()}
         shapes = {name: tuple(parameter.shape) for name, parameter in parameters.items()}
         state = {"the list of parameters": Entry(shapes, partial(self._require_same, shapes), entries.MODEL)}
         for name, parameter in parameters.items():
-            state[name] = Entry(parameter, partial(self._put_parameter, parameter), entries.MODEL)
+            own = local(parameter)
+            state[name] = Entry(own, partial(self._put_parameter, own), entries.MODEL, is_sliced(parameter))
         is_fitting = trainer.state.fn == "fit"
         for index, optimizer in enumerate(trainer.optimizers if is_fitting else ()):
             state |= optimizer_entries(f"optimizer {index}", optimizer, names, device)

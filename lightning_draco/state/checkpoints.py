@@ -1,6 +1,7 @@
 """Plain Lightning checkpoints that hold the voted state."""
 
 import logging
+import posixpath
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -18,10 +19,13 @@ from lightning_draco.protocol.values import Values
 from lightning_draco.settings import Settings
 from lightning_draco.state.archive import damage_of
 from lightning_draco.state.auditor import Auditor
-from lightning_draco.state.files import CheckpointFile, Miswritten
-from lightning_draco.state.formats import stamp
+from lightning_draco.state.files import CheckpointFile, Miswritten, has_stock_files
+from lightning_draco.state.folders import CheckpointFolder
+from lightning_draco.state.formats import list_pieces, stamp
 from lightning_draco.state.partials import partial_name
+from lightning_draco.state.pieces import MAIN_FILE, main_file
 from lightning_draco.state.receipts import Receipts
+from lightning_draco.state.saving import SliceSaver
 from lightning_draco.state.sharing import Sharing
 from lightning_draco.state.verification import Findings, consult_receipts
 from lightning_draco.state.voted import digest_of, voted_part, with_voted_part
@@ -63,7 +67,9 @@ class Checkpoints:
         presence: Presence,
         roster: Roster,
         witnesses: Group,
+        slices: SliceSaver,
     ) -> None:
+        self._slices = slices
         self._trainer = trainer
         self._settings = settings
         self._values = values
@@ -168,22 +174,30 @@ class Checkpoints:
 
     def _draft(self, checkpoint: dict[str, Any], file: CheckpointFile, seed: int | None) -> tuple[list[str], str]:
         """Get a checked draft onto the lead's disk, and return the file's and the draft's names, and the digest."""
-        content, digest = self._vote(checkpoint, seed)
+        content, digest = self._vote(checkpoint, file, seed)
         with suppress(Miswritten):
             return self._on_lead(partial(file.draft, content, digest), file), digest
         # Rank 0's memory may be what is wrong. The first digest stands, for where nobody can outvote rank 0.
-        content, _ = self._vote(checkpoint, seed)
+        content, _ = self._vote(checkpoint, file, seed)
         try:
             return self._on_lead(partial(file.draft, content, digest), file), digest
         except Miswritten as error:
             raise DracoError(str(error)) from error
 
-    def _vote(self, checkpoint: dict[str, Any], seed: int | None) -> tuple[dict[str, Any], str]:
+    def _vote(self, checkpoint: dict[str, Any], file: CheckpointFile, seed: int | None) -> tuple[dict[str, Any], str]:
         """Return what rank 0 is to write, and the digest of its voted entries."""
         is_healed, self._is_healed = self._is_healed, False
         if not is_healed:
             self._bring_up_to_date(checkpoint)
+        index = None
+        with self._presence.guard():
+            if isinstance(file, CheckpointFolder):
+                checkpoint, index = self._slices.write_pieces(checkpoint, file)
+            else:
+                checkpoint = self._slices.gather(checkpoint)
         stamp(checkpoint, seed, datamodule_of(self._trainer), steering_callbacks(self._trainer), self._sharing)
+        if index is not None:
+            list_pieces(checkpoint, index.pack())
         own = voted_part(checkpoint)
         # Nobody is blamed: the audit has named whoever held wrong state when the checkpoint was put together.
         is_writer = self._attendance.is_lead
@@ -254,11 +268,11 @@ class Checkpoints:
                 )
         return path
 
-    def load(self, read: Callable[[], dict[str, Any]], path: str) -> dict[str, Any]:
-        """Return the checkpoint that the ranks agree that they have ``read``."""
-        own, failure = None, None
+    def load(self, read: Callable[[str], dict[str, Any]], path: str) -> dict[str, Any]:
+        """Return the checkpoint that the ranks agree that they have ``read``. Of a folder, that is its main file."""
+        own, failure, file = None, None, path
         try:
-            own = read()
+            own = read(file := main_file(path) if has_stock_files(self._trainer.strategy.checkpoint_io) else path)
         except Exception as error:
             failure = error
         try:
@@ -270,14 +284,21 @@ class Checkpoints:
         if voted is None:
             if failure is None:
                 raise DracoError(f"Most ranks could not read {path}. Keep it where all nodes see it.")
-            if (damage := damage_of(path)) is None:
+            if (damage := damage_of(file)) is None:
                 raise failure
             raise DracoError(
-                f"The checkpoint {path} is damaged: {damage}. Copy it again from where it was saved, or resume from an"
+                f"The checkpoint {file} is damaged: {damage}. Copy it again from where it was saved, or resume from an"
                 " earlier one that passes `draco-verify`."
             ) from failure
         if failure is not None:
             warnings.warn(f"Rank {self._rank} was sent the checkpoint, as it couldn't read it: {failure}", stacklevel=2)
+        if file != path and "pieces" not in voted.get("draco", {}):
+            raise DracoError(
+                f"{path} is a sharded checkpoint of another strategy, whose index is a pickle. Save it there as one"
+                " file, with `save_distributed_checkpoint=False`, and resume from that."
+            )
+        if posixpath.basename(path) == MAIN_FILE and "pieces" in voted.get("draco", {}):
+            raise DracoError(f"{path} is one file of a sharded checkpoint. Pass its folder.")
         self._check_receipts(voted, path)
         self.kept[path] = voted.get("global_step", 0)
         return _keep_metadata(own or {}, voted)

@@ -33,7 +33,7 @@ class Rule:
     needs_proof: bool = False
 
 
-# The model, the optimizers, the schedulers and the scaler. All shards hold the same.
+# The model, the optimizers, the schedulers and the scaler. All shards hold the same, or slices of it.
 MODEL = Rule("state")
 BUFFER = Rule("state")
 # Buffers as shard 0's pass left them. Whoever is wrong in those is named by its gradient.
@@ -60,11 +60,15 @@ FIXTURE = Rule(None)
 
 
 class Entry(NamedTuple):
-    """One piece of state. ``value`` refers to the live tensors, and ``put`` takes on another rank's value."""
+    """One piece of state. ``value`` refers to the live tensors, and ``put`` takes on another rank's value.
+
+    One that ``is_slice`` is a part of a sharded model that only this rank's replicas hold too.
+    """
 
     value: Any
     put: Callable[[Any], object]
     rule: Rule
+    is_slice: bool = False
 
 
 State = dict[str, Entry]
@@ -144,7 +148,8 @@ def overwrite(live: Tensor, voted: Tensor) -> Tensor:
     """Copy the values over, past whatever a subclass makes of ``copy_``."""
     if inner := codec.inner_tensors(live):
         for name, tensor in inner.items():
-            overwrite(tensor, getattr(voted, name))
+            if isinstance(tensor, Tensor):  # a `DTensor` lists its mesh too
+                overwrite(tensor, getattr(voted, name))
     elif voted is not live:
         with torch.inference_mode(live.is_inference()), torch.no_grad():
             (live if type(live) is Tensor else Tensor.as_subclass(live, Tensor)).copy_(to_device(voted, live.device))

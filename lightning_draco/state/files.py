@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import fsspec
 
 from lightning_draco.state import partials, readback, storage
+from lightning_draco.state.pieces import MAIN_FILE
 from lightning_draco.state.voted import digest_of
 
 if TYPE_CHECKING:
@@ -21,6 +22,11 @@ _WRITES = 2
 
 class Miswritten(Exception):
     """A write raised no error, but the file doesn't hold the checkpoint."""
+
+
+def has_stock_files(io: "CheckpointIO") -> bool:
+    """Another plugin may write later, or a folder, and answers for its own files."""
+    return type(io).__name__ == "TorchCheckpointIO"
 
 
 class CheckpointFile:
@@ -43,8 +49,7 @@ class CheckpointFile:
         Raises:
             Miswritten: If the file, written twice, doesn't hold ``checkpoint`` with voted entries of this ``digest``.
         """
-        # Another plugin may write later, or a folder, and answers for its own files.
-        if type(self._io).__name__ != "TorchCheckpointIO":
+        if not has_stock_files(self._io):
             self._publish = partial(self._save, checkpoint, self._given_path)
             return
         filesystem, target = fsspec.url_to_fs(self.path)
@@ -63,7 +68,7 @@ class CheckpointFile:
             if problem is None and digest_of(checkpoint) != digest:
                 problem = "the state changed in memory while it was written"
             if problem is None:
-                self._publish = partial(storage.replace, filesystem, draft, target)
+                self._publish = partial(_replace, filesystem, draft, target)
                 return
             warnings.warn(
                 f"Rank 0 ({socket.gethostname()}) wrote {self.path} wrongly: {problem}. That file was not kept. Check"
@@ -94,3 +99,10 @@ class CheckpointFile:
 
     def _save(self, checkpoint: dict[str, Any], path: Any) -> None:
         self._io.save_checkpoint(checkpoint, path, storage_options=self._storage_options)
+
+
+def _replace(filesystem: fsspec.AbstractFileSystem, draft: str, target: str) -> None:
+    is_link = storage.is_local(filesystem) and filesystem.islink(target)
+    if not is_link and filesystem.isfile(posixpath.join(target, MAIN_FILE)):  # a sharded checkpoint
+        storage.remove_tree(filesystem, target)
+    storage.replace(filesystem, draft, target)

@@ -10,7 +10,8 @@ from lightning_draco.state.voted import further_voted
 if TYPE_CHECKING:
     from lightning_draco.state.sharing import Sharing
 
-FORMAT_VERSION = 1
+# Only a sharded checkpoint has version 2, since an earlier release would miss its tensors.
+FORMAT_VERSION, SHARDED_VERSION = 1, 2
 _WRAPPER_KEY = "RedundantDataModule"
 
 
@@ -27,10 +28,15 @@ def stamp(
     checkpoint["draco"] = {"version": FORMAT_VERSION, "seed": seed} | ({"voted": listed} if listed else {})
 
 
+def list_pieces(checkpoint: dict[str, Any], index: dict[str, Any]) -> None:
+    """Add the index of a sharded checkpoint to our entry."""
+    checkpoint["draco"] |= {"version": SHARDED_VERSION, "pieces": index}
+
+
 def read_stamp(checkpoint: dict[str, Any], datamodule: object) -> int | None:
     """Return the seed of the run that wrote the checkpoint, if it was ours."""
     entry = checkpoint.get("draco", {"version": FORMAT_VERSION, "seed": None})
-    check_version(entry, FORMAT_VERSION, "The checkpoint")
+    check_version(entry, SHARDED_VERSION, "The checkpoint")
     if type(datamodule).__qualname__ == _WRAPPER_KEY and hasattr(datamodule, "datamodule"):
         with suppress(KeyError):
             checkpoint[_WRAPPER_KEY] = checkpoint[type(datamodule.datamodule).__qualname__]

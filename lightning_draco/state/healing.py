@@ -30,11 +30,13 @@ class Outcome(NamedTuple):
         model: The digests of what all shards have in common, after the healing.
         present: The ranks that took part.
         faulty: Those that were outvoted in something that honest ranks can't differ in.
+        disputed: The slices that have no quorum.
     """
 
     model: list[bytes]
     present: set[int]
     faulty: set[int]
+    disputed: list[str]
 
 
 @dataclass(frozen=True)
@@ -119,8 +121,10 @@ class Healer:
         for name, payload in taken.items():
             state[name].put(codec.decode(payload.data, opaque[name]))
         self._ownership.remember(agreed, state)
-        model = [each.claim.digest for name, each in (values | taken).items() if state[name].rule is entries.MODEL]
-        return Outcome(model, set(comparison.listings), faulty)
+        common = [name for name, entry in state.items() if entry.rule is entries.MODEL and not entry.is_slice]
+        model = [taken.get(name, values[name]).claim.digest for name in common]
+        disputed = [name for name, entry in state.items() if entry.is_slice and name not in agreed]
+        return Outcome(model, set(comparison.listings), faulty, disputed)
 
     def _note_fault(self, fault: Fault) -> None:
         is_of_lead = (fault.rank, fault.kind) == (self._attendance.lead, "gradient")
@@ -185,7 +189,8 @@ class Healer:
                 is_weight = rule is entries.MODEL and isinstance(case.state[name].value, Tensor)
                 origin: Origin | None = "weights" if is_weight and rank not in case.suspects else None
                 evidence = measure(case.comparison, name, rank, case.agreed[name], origin, name)
-            self._faults.witness(Fault(rank, rule.fault or "state", case.suspects.get(rank, case.step), evidence))
+            fault = Fault(rank, rule.fault or "state", case.suspects.get(rank, case.step), evidence)
+            self._faults.witness(fault, is_own_doing=any(wrong[name] is entries.MODEL for name in binding))
         return bool(binding)
 
     def _fetch(

@@ -38,7 +38,7 @@ def remove_abandoned(filesystem: AbstractFileSystem, folder: str) -> None:
             else:
                 is_abandoned = time.time() - filesystem.modified(path).timestamp() > _ABANDONED_AFTER_SECONDS
             if is_abandoned:
-                storage.remove(filesystem, path)
+                storage.remove_tree(filesystem, path)
 
 
 def _machine() -> str:

@@ -45,6 +45,14 @@ def replace(filesystem: AbstractFileSystem, source: str, target: str) -> None:
     remove(filesystem, source)
 
 
+def remove_tree(filesystem: AbstractFileSystem, path: str) -> None:
+    """Like `remove`, for a file or a folder of files."""
+    for name in names_in(filesystem, path) if filesystem.isdir(path) else ():
+        remove(filesystem, posixpath.join(path, name))
+    with suppress(OSError):
+        (os.rmdir if is_local(filesystem) and os.path.isdir(path) else filesystem.rm_file)(path)
+
+
 def remove(filesystem: AbstractFileSystem, path: str) -> None:
     """Remove a file if that is possible. Another rank may have been faster."""
     with suppress(OSError):

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import posixpath
 import re
 from dataclasses import dataclass
 from functools import cache, partial
@@ -14,6 +15,8 @@ from lightning_draco.errors import DracoError
 from lightning_draco.protocol.tally import Agreed, tally
 from lightning_draco.state import storage
 from lightning_draco.state.archive import damage_of
+from lightning_draco.state.formats import SHARDED_VERSION
+from lightning_draco.state.pieces import MAIN_FILE, SUFFIX, Folder, main_file
 from lightning_draco.state.receipts import DIGEST, RECEIPT_VERSION, Receipt, Receipts
 from lightning_draco.state.voted import digest_of
 
@@ -80,9 +83,19 @@ def verify(path: str, digest: str | None = None) -> str:
         CannotCheck: If the file or its receipts can't be read safely, or ``digest`` is none.
         DracoError: If the file doesn't hold the voted state, or nothing says what that was.
     """
-    if digest is not None:
-        return _verify_by_digest(_read_digest(digest), _load(path))
-    findings = consult_receipts(_load(path), path)
+    given, checkpoint = None if digest is None else _read_digest(digest), _load(path)
+    verdict = _verify_by_receipts(checkpoint, path) if given is None else _verify_by_digest(given, checkpoint)
+    if "pieces" not in checkpoint.get("draco", {}):
+        return verdict
+    if (version := checkpoint["draco"].get("version")) != SHARDED_VERSION:
+        raise CannotCheck(f"It has format version {version!r}. Upgrade lightning-draco to read it.")
+    folder = Folder(path, checkpoint["draco"]["pieces"])
+    folder.check(thoroughly=True)
+    return f"{verdict}, in {len(folder.index.pieces)} pieces"
+
+
+def _verify_by_receipts(checkpoint: dict[str, Any], path: str) -> str:
+    findings = consult_receipts(checkpoint, path)
     if len(findings.matching) >= findings.quorum:
         ranks = sorted(receipt.rank for receipt in findings.matching)
         return f"holds the state that rank{'s' * (len(ranks) > 1)} {', '.join(map(str, ranks))} recorded"
@@ -117,9 +130,14 @@ def _read_digest(pasted: str) -> str:
 
 
 def _load(path: str) -> dict[str, Any]:
+    given, path = path, main_file(path)
     filesystem, plain_path = fsspec.url_to_fs(path)
-    if filesystem.isdir(plain_path):
-        raise CannotCheck(f"It is a folder. Name its files, as in `{path.rstrip('/')}/*.ckpt`.")
+    beside = storage.names_in(filesystem, posixpath.dirname(plain_path))
+    is_sharded = any(name.endswith(SUFFIX) for name in beside)
+    if path != given and not (is_sharded or MAIN_FILE in beside):
+        raise CannotCheck(f"It is a folder. Name its files, as in `{given.rstrip('/')}/*.ckpt`.")
+    if path == given and is_sharded and posixpath.basename(path) == MAIN_FILE:
+        raise CannotCheck("It is one file of a sharded checkpoint. Name its folder.")
     if not filesystem.isfile(plain_path):
         raise DracoError(f"There is no file at {path}.")
     with filesystem.open(plain_path, "rb") as file:
@@ -127,7 +145,8 @@ def _load(path: str) -> dict[str, Any]:
             checkpoint = torch.load(file, "cpu", weights_only=True)
         except Exception as error:
             if (damage := damage_of(path)) is not None:
-                raise DracoError(f"It doesn't load: {damage}. Resume from another checkpoint.") from error
+                what = "It" if path == given else f"Its piece `{MAIN_FILE}`"
+                raise DracoError(f"{what} doesn't load: {damage}. Resume from another checkpoint.") from error
             raise CannotCheck(_why_not_loaded(error)) from error
     if not isinstance(checkpoint, dict):
         raise DracoError(f"It holds a `{type(checkpoint).__name__}`, and so is no checkpoint.")

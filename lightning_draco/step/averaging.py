@@ -1,17 +1,21 @@
 """The one place where a step's fate is acted on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 from torch import Tensor
 
+from lightning_draco.compat.dtensors import is_sliced
 from lightning_draco.errors import DracoError
+from lightning_draco.protocol.alibis import Alibis
 from lightning_draco.protocol.disputes import Disputes
 from lightning_draco.protocol.faults import FaultLog
-from lightning_draco.protocol.keys import Keys, detailed
+from lightning_draco.protocol.keys import Key, Keys, detailed
 from lightning_draco.protocol.presence import Presence
-from lightning_draco.reducers.base import Abort, Reducer
+from lightning_draco.reducers.base import Abort, Commit, Reducer
+from lightning_draco.reducers.slices import SliceVotes
 from lightning_draco.state.auditor import Auditor
 from lightning_draco.step.diagnosis import Diagnosis
 from lightning_draco.step.hooks import Listener
@@ -32,6 +36,8 @@ class Averaging:
     disputes: Disputes | None
     spot_checks: SpotChecks | None
     rehearsal: Rehearsal
+    slices: SliceVotes | None
+    alibis: Alibis
 
     @contextmanager
     def beside(self, parameters: Sequence[Tensor]) -> Iterator[Listener | None]:
@@ -50,12 +56,38 @@ class Averaging:
         Raises:
             DracoError: If no mean can be trusted. It says what differed first, starting from ``batch``.
         """
+        sliced = [each for each in parameters if is_sliced(each)]
+        whole = [each for each in parameters if not is_sliced(each)] if sliced else parameters
+        self.alibis.compare()
+        outvoted: set[int] = set()
+        if sliced and self.slices is not None:
+            outvoted.update(self._settle(partial(self._vote_on_slices, self.slices, sliced), batch))
+        if whole or not sliced:
+            outvoted.update(self._settle(partial(self._reduce, whole), batch))
+            self.reducer.apply()
+        self.alibis.note_gradients(outvoted)
+
+    @property
+    def has_unvoted_slices(self) -> bool:
+        """Whether FSDP2 has made gradients since the last vote."""
+        return self.slices is not None and self.slices.traffic.has_summed
+
+    def _vote_on_slices(self, slices: SliceVotes, parameters: Sequence[Tensor]) -> tuple[Key, Commit | Abort]:
+        key = self.keys.next("gradient slices")
+        return key, slices.settle_gradients(key, parameters)
+
+    def _reduce(self, parameters: Sequence[Tensor]) -> tuple[Key, Commit | Abort]:
+        self._begin(parameters, overlaps=False)
+        self.reducer.submit(parameters)
+        self.rehearsal.hold_if_due()
+        key = self.keys.next(detailed("gradient", self.reducer.signature))
+        return key, (self.spot_checks or self.reducer).finish(key)
+
+    def _settle(self, decide: Callable[[], tuple[Key, Commit | Abort]], batch: object) -> Collection[int]:
+        """Act on a vote's outcome, and return the ranks that put in something wrong."""
         with self.presence.guard(), self.faults.awaiting_evidence() as evidence:
-            self._begin(parameters, overlaps=False)
-            self.reducer.submit(parameters)
-            self.rehearsal.hold_if_due()
-            key = self.keys.next(detailed("gradient", self.reducer.signature))
-            outcome, inquiry = (self.spot_checks or self.reducer).finish(key), key.then("inputs")
+            key, outcome = decide()
+            inquiry = key.then("inputs")
             if isinstance(outcome, Abort):
                 finding = self.diagnosis.explain(inquiry, outcome.groups, batch)
                 raise DracoError(f"{outcome.reason} {finding}".strip()) from outcome.cause
@@ -67,8 +99,8 @@ class Averaging:
         if outcome.was_repaired and self.disputes is not None:
             with self.presence.guard():
                 self.disputes.report(key.then("report"))
-        self.reducer.apply()
         self.auditor.suspect(outcome.suspects, key.step)
+        return outcome.suspects
 
     def _begin(self, parameters: Sequence[Tensor], overlaps: bool) -> bool:
         return self.reducer.begin(self.keys.ahead_of("gradient"), parameters, overlaps=overlaps)

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import torch
+from torch.distributed.fsdp import FSDPModule
 
 from lightning_draco.compat import internals
 from lightning_draco.settings import Settings
@@ -26,6 +27,7 @@ def obstacles_to_repeating(trainer: "Trainer") -> list[str]:
     reasons = {
         "manual optimization steps inside `training_step`": not trainer.lightning_module.automatic_optimization,
         "a `dataloader_iter` step fetches its own batches": internals.takes_iterator(trainer),
+        "the model is sharded": any(isinstance(each, FSDPModule) for each in trainer.lightning_module.modules()),
     }
     return [reason for reason, applies in reasons.items() if applies]
 
@@ -46,9 +48,6 @@ def check_training(trainer: "Trainer", settings: Settings) -> None:
             else "`SyncBatchNorm` syncs inside the step, which spot checks compute again on one rank. Use the default"
             " `replicas`, or set `sync_batchnorm=False`."
         )
-    for optimizer in optimizers:
-        if type(optimizer).__module__.startswith("torch.distributed") or hasattr(optimizer, "consolidate_state_dict"):
-            problems.append(f"`{type(optimizer).__name__}` sends weights past the vote. Use the plain optimizer.")
     if settings.code == "cyclic" and settings.max_adversaries:
         searches = any(isinstance(optimizer, torch.optim.LBFGS) for optimizer in optimizers)
         reasons = obstacles_to_repeating(trainer) + ["LBFGS is steered by a loss that only one rank reports"] * searches

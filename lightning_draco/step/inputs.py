@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, get_args
 
 from torch.utils.data import DataLoader, Dataset, Subset
 
+from lightning_draco.compat.dtensors import local
 from lightning_draco.data.generators import get_state
 from lightning_draco.data.private import PrivateGenerators
 from lightning_draco.data.samplers import splitting_sampler
@@ -87,10 +88,10 @@ class Inputs:
             batches |= {f"batch|{place}|{label}": leaf for label, leaf in ({"": list(parts)} | parts).items()}
             random_states[f"random state|{place}|"] = each.random_state
         parameters = self._state.parameters()
-        weights = {f"weights||{name}": parameter for name, parameter in parameters.items()}
+        weights = {f"weights||{name}": local(parameter) for name, parameter in parameters.items()}
         shown = batches | weights | random_states
         for name, parameter in reversed(parameters.items()) if gradients else ():
-            shown[f"arithmetic|shard {self._shard}|{name}.grad"] = parameter.grad
+            shown[f"arithmetic|shard {self._shard}|{name}.grad"] = local(parameter.grad)
         private = {name: each for name, each in self._private_states().items() if each.claim != self._unused.get(name)}
         return private | {name: codec.encode(value, []) for name, value in shown.items()}
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from lightning_draco.compat import internals
+from lightning_draco.compat.dtensors import is_sliced
 from lightning_draco.holdings import LIGHTNING
 from lightning_draco.protocol.values import Values
 from lightning_draco.settings import Settings
@@ -95,6 +96,8 @@ class Training:
         # A module that optimizes by hand may catch an error in this pass, while a lane-mate skips the pass altogether.
         is_automatic = self._trainer.lightning_module.automatic_optimization
         overlaps = is_automatic and not self._is_blocked and self._is_backward_stock()
+        # Buckets and FSDP2's own collectives would reach the lane in another order on each rank.
+        overlaps = overlaps and not self._state.is_sharded
         sending = self._averaging.beside(parameters) if overlaps else nullcontext()
         with checked, sending as listener, self._hooks.telling(listener, parameters):
             backward()
@@ -112,9 +115,12 @@ class Training:
             if is_manual and searches:
                 self._streams.own(f"closure {number}")
             loss = closure()
+            if self._averaging.has_unvoted_slices:  # FSDP2 sums in every pass, also in one that only accumulates
+                self._average()
             if is_manual:
                 # The shards' gradients differ after `autograd.grad`, or a blocked backward pass.
-                gradients = [parameter.grad for group in optimizer.param_groups for parameter in group["params"]]
+                parameters = (parameter for group in optimizer.param_groups for parameter in group["params"])
+                gradients = [parameter.grad for parameter in parameters if not is_sliced(parameter)]
                 if self._is_average_due() or not self._values.is_shared("optimizer step", gradients):
                     self._average()
                 self._has_averaged = False

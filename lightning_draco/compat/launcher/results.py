@@ -4,6 +4,7 @@ import pickle
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from lightning_draco.compat.dtensors import is_sliced
 from lightning_draco.compat.internals import callbacks_of
 from lightning_draco.compat.namespaces import lookup
 
@@ -27,6 +28,10 @@ def write(launcher: Any, trainer: "Trainer", returned: Any, path: Path | None) -
     """Leave at ``path`` what Lightning takes from local rank 0 only. Every rank that finishes calls this."""
     # A persistent metric syncs for this.
     weights = trainer.lightning_module.state_dict()
+    for name, value in weights.items():
+        if is_sliced(value):
+            whole = value.full_tensor()
+            weights[name] = None if path is None else whole.cpu()
     if path is None:
         return
     weights_path = str(path.with_suffix(".ckpt")) if trainer.state.fn == "fit" else None

@@ -1,0 +1,133 @@
+"""The private parts of FSDP2, and of Lightning's support for it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
+from torch.distributed.fsdp import FSDPModule
+from torch.nn import Module
+
+from lightning_draco.compat.namespaces import lookup
+from lightning_draco.compat.patches import Patches
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Trainer
+
+# Since torch 2.9.
+TAKES_OWN_COLLECTIVES = hasattr(FSDPModule, "set_custom_all_gather")
+
+
+def offer_mesh(trainer: "Trainer", num_shards: int, patches: Patches) -> None:
+    """Give a module that has ``configure_model`` the mesh that ``ModelParallelStrategy`` would, over the lane."""
+    module, kind = trainer.lightning_module, trainer.strategy.root_device.type
+    if lookup(trainer, "utilities.model_helpers:is_overridden")("configure_model", module):
+        mesh = init_device_mesh(kind, (num_shards, 1), mesh_dim_names=("data_parallel", "tensor_parallel"))
+        patches.set(module, "_device_mesh", mesh)
+
+
+def materialize(trainer: "Trainer") -> None:
+    """Give a module that has tensors on the meta device memory and first values, as ``ModelParallelStrategy`` does."""
+    fill = lookup(trainer, "strategies.model_parallel:_materialize_distributed_module")
+    fill(trainer.lightning_module, trainer.strategy.root_device)
+
+
+@contextmanager
+def left_on_device(strategy: Any) -> Iterator[None]:
+    """Around a strategy's teardown, which would take the slices to the CPU, where their mesh isn't."""
+    patches = Patches()
+    patches.set(strategy.lightning_module, "cpu", lambda: None)
+    optimizers, strategy.optimizers = strategy.optimizers, []
+    try:
+        yield
+    finally:
+        strategy.optimizers = optimizers
+        patches.undo()
+
+
+class _Collective:
+    """What FSDP2 takes for its all-gather or its reduce-scatter. ``run`` returns once its result can be used."""
+
+    def __init__(self, run: Callable[[Tensor, Tensor], None]) -> None:
+        self._run = run
+
+    def allocate(self, size: Sequence[int], *, dtype: torch.dtype, device: torch.device) -> Tensor:
+        return torch.empty(*size, dtype=dtype, device=device)
+
+    def __call__(self, output_tensor: Tensor, input_tensor: Tensor, *args: Any, **kwargs: Any) -> None:
+        self._run(output_tensor, input_tensor)
+
+
+class Fsdp:
+    """The parts of a model that ``fully_shard`` was called on. It is false while there are none."""
+
+    def __init__(self) -> None:
+        self._modules: list[FSDPModule] = []
+        self._groups: list[Any] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._modules)
+
+    def find(self, model: Module) -> None:
+        """Look through a model."""
+        self._modules = [module for module in model.modules() if isinstance(module, FSDPModule)]
+        groups = (group for state in self._states() for group in _groups_of(state))
+        self._groups = list({id(group): group for group in groups}.values())
+
+    def parameters(self) -> list[Tensor]:
+        """The sliced parameters."""
+        return [each.sharded_param for group in self._groups for each in group.fsdp_params]
+
+    def slices_of_gathered(self) -> dict[int, Tensor]:
+        """Each sliced parameter, by the id of the whole one that stands in its module while it is gathered."""
+        managed = (each for group in self._groups for each in group.fsdp_params)
+        return {id(each._unsharded_param): each.sharded_param for each in managed if hasattr(each, "_unsharded_param")}
+
+    def meshes(self) -> list[DeviceMesh]:
+        """Those that the weights are gathered over."""
+        infos = (info for group in self._groups for info in (group.mesh_info, group.post_forward_mesh_info))
+        return [info.mesh for info in infos if info is not None]
+
+    def route(
+        self, gather: Callable[[Tensor, Tensor], None], add_up: Callable[[Tensor, Tensor], None], patches: Patches
+    ) -> None:
+        """Replace the all-gather and the reduce-scatter, which is then always a sum. Each is given its output first."""
+        for group in self._groups:
+            patches.set(group, "_all_gather_comm", _Collective(gather))
+            patches.set(group, "_reduce_scatter_comm", _Collective(add_up))
+            patches.set(group, "force_sum_reduction_for_comms", True)
+
+    def reshard(self) -> None:
+        """Free the gathered weights, so that the next pass gathers them again. The whole lane must do this."""
+        for module in self._modules:
+            module.reshard()
+
+    def reset(self) -> None:
+        """Forget a pass that an exception cut short. ``reset_iter_state`` is too new, and keeps the gradients."""
+        for state in self._states():
+            state._training_state = type(state._training_state).IDLE
+            state._modules_to_run_forward.clear()
+            state._state_ctx.iter_forward_root = None
+            state._state_ctx.post_backward_final_callback_queued = False
+        for group in self._groups:
+            group._training_state = type(group._training_state).IDLE
+            group._all_gather_result = None
+            group._post_forward_indices.clear()
+            for each in group.fsdp_params:
+                each.unsharded_accumulated_grad = None
+                if hasattr(each, "_unsharded_param"):
+                    each._unsharded_param.grad = None
+            with suppress(AttributeError):  # the first forward pass makes it
+                group.comm_ctx.post_forward_order.clear()
+        self.reshard()
+
+    def _states(self) -> list[Any]:
+        return [module._get_fsdp_state() for module in self._modules]
+
+
+def _groups_of(state: Any) -> list[Any]:
+    if hasattr(state, "_fsdp_param_groups"):
+        return state._fsdp_param_groups
+    return [] if state._fsdp_param_group is None else [state._fsdp_param_group]
