@@ -2,6 +2,8 @@ import os
 
 # Ranks are forked from this process, which hangs if it has ever run a threaded operation.
 os.environ["OMP_NUM_THREADS"] = "1"
+# Nor can they use a GPU once it has called CUDA's driver, as `torch.cuda.is_available()` does without this.
+os.environ["PYTORCH_NVML_BASED_CUDA_CHECK"] = "1"
 
 import pytest
 import torch
