@@ -19,7 +19,7 @@ def lose_rank_1(machine, **strategy):
 
 @pytest.mark.parametrize(
     "machine",
-    [Machine(NAME, 2, BACKEND), pytest.param(Machine("cuda", 2, "nccl"), marks=pytest.mark.gpu(count=2))],
+    [Machine(NAME, 2, BACKEND), pytest.param(Machine("cuda", 2, "nccl"), marks=pytest.mark.gpu)],
     ids=str,
 )
 def test_a_job_with_one_lane_stops_and_names_the_rank(machine):
@@ -31,7 +31,7 @@ def test_a_job_with_one_lane_stops_and_names_the_rank(machine):
     "machine",
     [
         pytest.param(Machine(NAME, 6, BACKEND), marks=pytest.mark.slow),
-        pytest.param(Machine("cuda", 6, "nccl"), marks=pytest.mark.gpu(count=6)),
+        pytest.param(Machine("cuda", 6, "nccl"), marks=pytest.mark.gpu),
     ],
     ids=str,
 )

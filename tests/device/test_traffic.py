@@ -124,7 +124,7 @@ class CountingOnCuda(pl.Callback):
     "machine",
     [
         pytest.param(Machine("cuda", 3), marks=pytest.mark.gpu),
-        pytest.param(Machine("cuda", 6, "nccl"), marks=pytest.mark.gpu(count=6)),
+        pytest.param(Machine("cuda", 6, "nccl"), marks=pytest.mark.gpu),
     ],
     ids=str,
 )
@@ -137,6 +137,8 @@ def test_a_real_gpu_hashes_with_the_kernels_and_is_seldom_waited_for(machine):
             fit(job, network, counting := CountingOnCuda(caught))
         return counting.totals[-1] - counting.totals[-2], [str(each.message) for each in caught]
 
-    for waits, messages in machine.run(count):
+    counted = machine.run(count)
+    print(f"\n{machine}: each rank's waits {[waits for waits, _ in counted]}")
+    for waits, messages in counted:
         assert not [message for message in messages if "DRACO hashes" in message]
         assert 0 < waits <= 3

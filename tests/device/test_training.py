@@ -46,8 +46,8 @@ LAUNCHES = [
     (Machine(NAME, 6, BACKEND), ALL[len(FEW) :], pytest.mark.slow),
     (Machine("cuda", 3), (*ALL, RETURN), pytest.mark.gpu),
     (Machine("cuda", 6), FEW, pytest.mark.gpu),
-    (Machine("cuda", 3, "nccl"), FEW, pytest.mark.gpu(count=3)),
-    (Machine("cuda", 6, "nccl"), (*ALL, RETURN), pytest.mark.gpu(count=6)),
+    (Machine("cuda", 3, "nccl"), FEW, pytest.mark.gpu),
+    (Machine("cuda", 6, "nccl"), (*ALL, RETURN), pytest.mark.gpu),
 ]
 
 
