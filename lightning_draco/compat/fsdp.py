@@ -80,10 +80,13 @@ class Fsdp:
         """The sliced parameters."""
         return [each.sharded_param for group in self._groups for each in group.fsdp_params]
 
-    def slices_of_gathered(self) -> dict[int, Tensor]:
-        """Each sliced parameter, by the id of the whole one that stands in its module while it is gathered."""
+    def gathered(self) -> dict[Tensor, Tensor]:
+        """The whole parameters that stand in the modules during a pass, each with its sliced one.
+
+        They must not be hashed: FSDP2 frees their memory, which it can't once NumPy has seen it.
+        """
         managed = (each for group in self._groups for each in group.fsdp_params)
-        return {id(each._unsharded_param): each.sharded_param for each in managed if hasattr(each, "_unsharded_param")}
+        return {each._unsharded_param: each.sharded_param for each in managed if hasattr(each, "_unsharded_param")}
 
     def meshes(self) -> list[DeviceMesh]:
         """Those that the weights are gathered over."""

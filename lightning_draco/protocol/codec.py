@@ -161,6 +161,8 @@ def _is_wrapper(tensor: Tensor) -> bool:
 def _has_values(tensor: Tensor) -> bool:
     if _is_wrapper(tensor) or torch.nn.parameter.is_lazy(tensor) or tensor.is_meta or tensor.is_nested:
         return False
+    if tensor.layout is torch.strided and tensor.numel() and not tensor.untyped_storage().nbytes():
+        return False  # a view of weights that FSDP2 has freed
     return str(tensor.dtype) in _DTYPES and tensor.layout in (torch.strided, torch.sparse_coo)
 
 

@@ -55,8 +55,8 @@ class TrainingState:
     def parameters(self) -> dict[str, Tensor]:
         """The module's parameters, and any others that an optimizer trains, such as a callback's."""
         named: dict[str, Tensor] = dict(self._trainer.lightning_module.named_parameters())
-        if sliced := self._fsdp.slices_of_gathered():
-            named = {name: sliced.get(id(parameter), parameter) for name, parameter in named.items()}
+        if sliced := self._fsdp.gathered():
+            named = {name: sliced.get(parameter, parameter) for name, parameter in named.items()}
         groups = (group for optimizer in self._trainer.optimizers for group in optimizer.param_groups)
         others = {id(parameter): parameter for group in groups for parameter in group["params"]}
         for parameter in named.values():
@@ -207,7 +207,7 @@ class TrainingState:
             each for optimizer in trainer.optimizers for each in (optimizer.param_groups, *optimizer.param_groups)
         ]
         tensors = (*self.parameters().values(), *self.buffers().values(), *self.generators())
-        covered = (*modules.values(), *schedulers, *optimizers, *groups, *tensors)
+        covered = (*modules.values(), *schedulers, *optimizers, *groups, *tensors, *self._fsdp.gathered())
         kept = KeptState(covered, trainer.strategy.root_device, self.parameters().values(), is_whole=is_whole)
         for path, module in modules.items():
             kept.add(path, module, rules_for(module))

@@ -64,6 +64,7 @@ class Sharded:
     def configuring(self) -> Iterator[None]:
         """Around ``configure_model``."""
         module = self.trainer.lightning_module
+        self._find_slices()
         if module.device_mesh is not None:
             # Once the weights are cut, no rank has all of rank 0's to hand round.
             tensors = dict(chain(module.named_parameters(), module.named_buffers()))
@@ -94,8 +95,7 @@ class Sharded:
         self._refuse_other_kinds()
         if self.settings.save_distributed_checkpoint and not has_stock_files(self.trainer.strategy.checkpoint_io):
             raise ValueError("A sharded checkpoint takes no `CheckpointIO` plugin. Remove that, or save plain files.")
-        self.fsdp.find(module)
-        self.fsdp.reshard()
+        self._find_slices()
         managed = set(map(id, self.fsdp.parameters()))
         for name, tensor in chain(module.named_parameters(), module.named_buffers()):
             if is_sliced(tensor) and id(tensor) not in managed:
@@ -135,6 +135,10 @@ class Sharded:
         self.fsdp.reset()
         if self.votes is not None:
             self.votes.traffic.forget()
+
+    def _find_slices(self) -> None:
+        self.fsdp.find(self.trainer.lightning_module)
+        self.fsdp.reshard()
 
     def _refuse_other_kinds(self) -> None:
         module, plugin = self.trainer.lightning_module, type(self.trainer.precision_plugin).__name__
