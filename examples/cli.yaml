@@ -25,6 +25,7 @@ trainer:
       check_every_n_steps: 20 # with replicas: 1
       audit_every_n_steps: 100
       strict_resume: true # false only warns of a checkpoint that contradicts its receipts
+      save_distributed_checkpoint: false # true saves a sharded model as a folder of slices
       start_method: popen # or spawn, fork
       timeout: "0:30:00" # hours, minutes and seconds
       heartbeat_timeout: "0:00:30"

@@ -39,7 +39,7 @@ def join_lane(rank):
 
 
 def test_the_sum_follows_the_shards_and_not_the_ranks_or_the_hosts(monkeypatch):
-    """By gloo's messages, and by the all-to-all that NCCL jobs use."""
+    """By gloo's messages, and by the all-to-all that NCCL jobs use. Whole, and in slices that are gathered."""
     monkeypatch.setattr(lane, "_BLOCK_VALUES", 400)
     parts = torch.randn(3, 1001, generator=torch.Generator().manual_seed(0))
 
@@ -48,11 +48,15 @@ def test_the_sum_follows_the_shards_and_not_the_ranks_or_the_hosts(monkeypatch):
         buffers = [parts[shard].clone() for _ in lanes]
         for own, buffer in zip(lanes, buffers, strict=True):
             own.sum(buffer)
+        for own in lanes:
+            buffers.append(rows := torch.empty(3, 333))
+            own.sum_slices(rows[shard], parts[shard, :999].clone().view(3, 333))
+            own.gather_slices(rows, rows[shard])
         return buffers
 
     expected = pairwise_sum(list(parts))
     assert not expected.equal(parts[1] + parts[2] + parts[0])
-    assert all(total.equal(expected) for totals in run(scenario, 6) for total in totals)
+    assert all(total.flatten().equal(expected[: total.numel()]) for totals in run(scenario, 6) for total in totals)
 
 
 def test_bytes_go_by_shard_whatever_their_lengths(monkeypatch):

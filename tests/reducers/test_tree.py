@@ -18,7 +18,7 @@ def pairwise_sum(terms):
     return terms[0]
 
 
-def add_up(hosts, terms):
+def add_up(hosts, terms, scatters=False):
     """Returns each shard's total, the values that each host sent to others, and each shard's number of exchanges."""
     queues = {(sender, receiver): SimpleQueue() for sender in range(len(hosts)) for receiver in range(len(hosts))}
     sent, calls = defaultdict(list), Counter()
@@ -35,6 +35,8 @@ def add_up(hosts, terms):
                 room.copy_(part)
 
         buffer = terms[shard].clone()
+        if scatters:
+            return TreeSum(hosts, shard).scatter(buffer.view(len(hosts), -1).unbind(), exchange)
         TreeSum(hosts, shard)(buffer, exchange)
         return buffer
 
@@ -62,6 +64,10 @@ def test_any_placement_gives_the_bits_of_the_one_tree():
         totals, _, calls = add_up(hosts, terms)
         assert all(bits(total) == bits(pairwise_sum(list(terms))) for total in totals), hosts
         assert len(set(calls.values())) == 1, "an all-to-all takes every shard"
+        rows = terms.repeat(1, count) * torch.arange(1, count + 1).repeat_interleave(length)
+        slices, _, calls = add_up(hosts, rows, scatters=True)
+        assert bits(torch.cat(slices)) == bits(pairwise_sum(list(rows))), hosts
+        assert len(set(calls.values())) == 1
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
@@ -77,3 +83,5 @@ def test_a_hosts_link_carries_what_a_hierarchical_all_reduce_does():
     hosts, length = [shard // 8 for shard in range(32)], 16 * 32
     _, over_links, _ = add_up(hosts, torch.ones(32, length))
     assert over_links == dict.fromkeys(range(4), 2 * 3 / 4 * length)
+    _, over_links, _ = add_up(hosts, torch.ones(32, length), scatters=True)
+    assert over_links == dict.fromkeys(range(4), 3 / 4 * length), "a reduce-scatter is half of that"

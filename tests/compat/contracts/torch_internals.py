@@ -55,6 +55,15 @@ def end_of_backward(stock):
     same("the gradients that the callback saw", seen, [3])
 
 
+@contract(reads=("_C", "_current_graph_task_id"))
+def inside_backward(stock):
+    """`_current_graph_task_id()` is -1 outside a backward pass only."""
+    output, seen = torch.ones(1, requires_grad=True) * 2, [torch_internals.is_in_backward()]
+    output.register_hook(lambda _: seen.append(torch_internals.is_in_backward()))
+    output.backward()
+    same("(before, inside)", seen, [False, True])
+
+
 @contract()
 def unbound_groups(stock):
     """A group's `bound_device_id` can be cleared and set again, and `new_group` takes a timeout and a backend."""
