@@ -13,7 +13,7 @@ from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset, random_split
 
-import lightning_draco  # noqa: F401  (registers the strategies "draco" and "draco_cyclic")
+import lightning_draco  # noqa: F401  (registers "draco" and the other names)
 
 
 class Classifier(LightningModule):

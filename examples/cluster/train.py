@@ -84,7 +84,7 @@ def main(argv: Sequence[str] | None = None, callbacks: Sequence[pl.Callback] = (
     parser.add_argument("--epochs", type=int, default=10)
     parser.add_argument("--width", type=int, default=128, help="of the hidden layers")
     parser.add_argument("--max-adversaries", type=int, default=1, help="the number of faulty hosts to tolerate")
-    parser.add_argument("--timeout", type=float, default=600, help="seconds to wait for a silent host")
+    parser.add_argument("--timeout", type=float, default=600, help="seconds to wait for a host that is late")
     options = parser.parse_args(argv)
     output = options.output.rstrip("/")
     hosts, ranks_per_host = cluster_shape()
