@@ -1,7 +1,7 @@
 """A file's events, each with its final verdict."""
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 from lightning_draco.report.events import read_events
 from lightning_draco.report.patterns import Patterns, Verdict
@@ -16,6 +16,7 @@ class Entry(NamedTuple):
         ranks: The rank, or a lane's candidates. So too ``hosts``.
         reason: Why the rank was lost, for an event of that kind.
         tainted: Under spot checks, the first and last step that went unchecked, after the ``checkpoint``.
+        is_spot_check: Whether a spot check found it. That compares the gradients, and not what went into them.
     """
 
     run: tuple[str, str | None]
@@ -34,6 +35,7 @@ class Entry(NamedTuple):
     reason: str | None = None
     tainted: list[int] | None = None
     checkpoint: str | None = None
+    is_spot_check: bool = False
 
 
 def read_entries(path: str, note: Callable[[str], None]) -> list[Entry]:
@@ -69,10 +71,17 @@ def read_entries(path: str, note: Callable[[str], None]) -> list[Entry]:
                 reason=event["reason"],
                 tainted=event["tainted"],
                 checkpoint=event["checkpoint"],
+                is_spot_check=_is_spot_check(event),
             )
         )
     patterns.end_run()
     return entries
+
+
+def _is_spot_check(event: Mapping[str, Any]) -> bool:
+    """The cyclic code's groups have one rank too, but its evidence always comes with a cause."""
+    has_no_replica = event["group"] == [event.get("rank")]
+    return has_no_replica and event["kind"] == "gradient" and event["tensor"] is not None and event["cause"] is None
 
 
 def blamed_host(entry: Entry) -> str | None:

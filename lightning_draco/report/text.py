@@ -37,10 +37,16 @@ def _devices(entries: Sequence[Entry]) -> list[str]:
     for (host, index, uuid), own in sorted(devices.items(), key=lambda item: (-len(item[1]), repr(item[0]))):
         device = " ".join(([] if index is None else [str(index)]) + ([shown(uuid)] if uuid else []))
         excused = sum(entry.verdict.advice is not None for entry in own)
-        causes = Counter(entry.verdict.cause or f"unknown ({shown(entry.kind)})" for entry in own)
+        causes = Counter(map(_cause, own))
         listed = ", ".join(f"{cause} {count:,}" for cause, count in causes.most_common())
         rows.append([shown(host), device or "-", _ranks(own), *_span(own), f"{excused:,}", listed])
     return _table(rows, numbers=range(3, 8)) if devices else []
+
+
+def _cause(entry: Entry) -> str:
+    return entry.verdict.cause or (
+        "not sought (spot check)" if entry.is_spot_check else f"unknown ({shown(entry.kind)})"
+    )
 
 
 def _lanes(entries: Sequence[Entry]) -> list[str]:

@@ -124,6 +124,7 @@ def test_a_rank_that_is_always_off_by_one_bit_is_named_within_an_interval_and_th
         in report
     )
     assert "until it has been right for 3 steps" in first.output
+    assert "not sought (spot check) 2\n" in report
 
 
 class Outlier(Classifier):
