@@ -36,8 +36,9 @@ def multilayer(millions: int) -> nn.Module:
 class ManyLayers(nn.Module):
     """A network for MNIST's shape with ``tensors`` small parameters, in residual layers."""
 
-    def __init__(self, tensors: int, width: int = 32) -> None:
+    def __init__(self, tensors: int) -> None:
         super().__init__()
+        width = 32
         self.first = nn.Linear(784, width)
         self.middle = nn.ModuleList(nn.Linear(width, width) for _ in range(tensors // 2 - 2))
         self.last = nn.Linear(width, 10)

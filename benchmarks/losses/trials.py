@@ -23,13 +23,11 @@ class Cycle:
     """One loss and one return. Moments are on the steps' clock.
 
     Attributes:
-        victim: The rank that was killed.
-        killed: When.
+        killed: When the rank was killed.
         started: When its new process was started.
         survivors: The steps of each rank in the other lanes, from some before the kill to some after the return.
     """
 
-    victim: int
     killed: float
     started: float
     survivors: list[list[Step]]
@@ -80,7 +78,7 @@ def _run_cycle(job: Job, case: Case, lane: int) -> Cycle:
     job.start([victim])
     _settle(job, range(case.ranks), started, LANES)
     steps = [[step for step in job.steps[rank] if step.number >= first] for rank in survivors]
-    return Cycle(victim, killed, started, steps)
+    return Cycle(killed, started, steps)
 
 
 def _settle(job: Job, ranks: Collection[int], since: float, lanes: int) -> None:

@@ -37,5 +37,5 @@ def test_a_pause_is_the_worst_survivors_longest_step_less_the_median_of_those_th
         seconds = [(3, 3)] * 5 + [(2, 2), (loss, 2), *[(2, 2)] * 5] + [(2, 2), (back, 3), *[(3, 3)] * 6]
         return [Step(n, sum(each for each, _ in seconds[: n + 1]), lanes) for n, (_, lanes) in enumerate(seconds)]
 
-    cycle = Cycle(victim=2, killed=15.5, started=34.5, survivors=[survivor(7, 10), survivor(6, 12)])
+    cycle = Cycle(killed=15.5, started=34.5, survivors=[survivor(7, 10), survivor(6, 12)])
     assert (cycle.step_seconds, cycle.kill_pause, cycle.return_pause) == (3, 5, 9)

@@ -14,7 +14,7 @@ from tests.ranks import run
 from tests.step.table import Case, draco, names, play, run_each, selected, succeeded
 from tests.training import loader, same_bits
 
-EPOCH_END, MID_EPOCH = {}, {"every_n_train_steps": 1}
+MID_EPOCH = {"every_n_train_steps": 1}
 
 
 class Validating(Noting):

@@ -72,10 +72,8 @@ class Account:
         events.register(f"{when}.{operation}", hook)
         self._hooks.append((events, f"{when}.{operation}", hook))
 
-    def fail(
-        self, operation: str, error: BaseException, *, calls: tuple[int, ...] = (1,), when: str = "before"
-    ) -> None:
-        """Raise ``error`` at the given calls of an operation, ``"before"`` or ``"after"`` it takes effect."""
+    def fail(self, operation: str, error: BaseException, *, calls: tuple[int, ...] = (1,)) -> None:
+        """Raise ``error`` at the given calls of an operation, before it takes effect."""
         count = 0
 
         def hook(**_: Any) -> None:
@@ -84,7 +82,7 @@ class Account:
             if count in calls:
                 raise error
 
-        self.on(f"{when}-call", operation, hook)
+        self.on("before-call", operation, hook)
 
     def record(self, operation: str) -> list[dict[str, Any]]:
         """Return a list that fills with the operation's requests."""
@@ -97,15 +95,15 @@ class Account:
             events, name, hook = self._hooks.pop()
             events.unregister(name, hook)
 
-    def instances(self, name: str = "digits") -> list[dict[str, Any]]:
-        return find_instances(self.aws, (CLUSTER_TAG, name))
+    def instances(self) -> list[dict[str, Any]]:
+        return find_instances(self.aws, (CLUSTER_TAG, "digits"))
 
     def user_data(self, instance: dict[str, Any]) -> str:
         answer = self.aws.ec2.describe_instance_attribute(InstanceId=instance["InstanceId"], Attribute="userData")
         return base64.b64decode(answer["UserData"]["Value"]).decode()
 
-    def keys(self, bucket: str = BUCKET) -> list[str]:
-        return [entry["Key"] for entry in self.aws.s3.list_objects_v2(Bucket=bucket).get("Contents", [])]
+    def keys(self) -> list[str]:
+        return [entry["Key"] for entry in self.aws.s3.list_objects_v2(Bucket=BUCKET).get("Contents", [])]
 
     def read(self, key: str) -> bytes:
         return self.aws.s3.get_object(Bucket=BUCKET, Key=key)["Body"].read()

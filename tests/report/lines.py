@@ -16,8 +16,8 @@ def old_event(step, rank):
     return {"version": 1, "step": step, "rank": rank, "host": f"node-{rank}", "kind": "gradient", "time": "2026"}
 
 
-def lane_event(step, hosts, lane=0):
-    line = event(step, 0, None, "lane", lane=lane, ranks=[0, 3], hosts=hosts)
+def lane_event(step, hosts):
+    line = event(step, 0, None, "lane", lane=0, ranks=[0, 3], hosts=hosts)
     return line | {"rank": None, "host": None, "group": None}
 
 

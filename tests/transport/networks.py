@@ -52,6 +52,6 @@ def on_sockets(size, function):
     return run(process, 1)[0]
 
 
-def exchange(transport, key, peers, seconds=LONG):
+def exchange(transport, key, peers):
     transport.send(key, {peer: b"%d to %d" % (transport.rank, peer) for peer in peers})
-    return transport.receive(key, peers, seconds)
+    return transport.receive(key, peers, LONG)

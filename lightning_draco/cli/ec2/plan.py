@@ -23,7 +23,6 @@ class Plan:
     """A job with every default filled in. ``image`` and ``subnet`` are EC2's descriptions."""
 
     job: Job
-    region: str
     storage: Storage
     new_bucket: bool
     bundle: bytes
@@ -96,7 +95,6 @@ def make_plan(aws: Aws, job: Job) -> Plan:
         _check_placement(aws, job.placement_group, job.nodes, subnet["AvailabilityZone"])
     return Plan(
         job=job,
-        region=aws.region,
         storage=storage,
         new_bucket=not bucket_exists(aws, storage.bucket, account),
         bundle=bundle,
