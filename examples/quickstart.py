@@ -77,6 +77,7 @@ def main() -> None:
     torch.set_num_threads(1)  # A process that has used several threads can't fork safely.
     logging.disable(logging.INFO)
     warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|`srun` command).*")
+    warnings.filterwarnings("ignore", "The `Adversary` controls")  # The second run has no defence on purpose.
 
     images, labels = load_digits(return_X_y=True)
     digits = TensorDataset(torch.tensor(images, dtype=torch.float32) / 16, torch.tensor(labels))
