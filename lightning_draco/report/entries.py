@@ -1,7 +1,7 @@
 """A file's events, each with its final verdict."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 from lightning_draco.report.events import read_events
 from lightning_draco.report.patterns import Patterns, Verdict
@@ -71,17 +71,11 @@ def read_entries(path: str, note: Callable[[str], None]) -> list[Entry]:
                 reason=event["reason"],
                 tainted=event["tainted"],
                 checkpoint=event["checkpoint"],
-                is_spot_check=_is_spot_check(event),
+                is_spot_check=event["is_spot_check"] and event["kind"] == "gradient",
             )
         )
     patterns.end_run()
     return entries
-
-
-def _is_spot_check(event: Mapping[str, Any]) -> bool:
-    """The cyclic code's groups have one rank too, but its evidence always comes with a cause."""
-    has_no_replica = event["group"] == [event.get("rank")]
-    return has_no_replica and event["kind"] == "gradient" and event["tensor"] is not None and event["cause"] is None
 
 
 def blamed_host(entry: Entry) -> str | None:

@@ -74,7 +74,7 @@ _EVIDENCE = {
 def read_events(path: str, note: Callable[[str], None]) -> Iterator[dict[str, Any]]:
     """Yield the events at a path or fsspec URL, and tell ``note`` of what had to be left out.
 
-    Every event has the keys of version 2's evidence, which are ``None`` where its line has none.
+    Every event has ``is_spot_check``, and the keys of version 2's evidence, which are ``None`` where its line has none.
 
     Raises:
         DracoError: If the file can't be read, is no events file, or comes from a newer release.
@@ -157,6 +157,8 @@ def _check(value: object, number: int) -> tuple[dict[str, Any] | None, str | Non
     for key, (is_valid, expected) in (_LANE_FIELDS if value.get("kind") == "lane" else _RANK_FIELDS).items():
         if not is_valid(value.get(key)):
             return None, f"was skipped, as its `{key}` must be {expected}, but is {_brief(value, key)}"
+    # Only spot checks write this key, and they do even where no step went unchecked.
+    value["is_spot_check"] = "tainted" in value
     problem = None
     for key, (is_valid, expected) in _EVIDENCE.items():
         # The fault happened even if its evidence is damaged.
