@@ -16,6 +16,7 @@ class Entry(NamedTuple):
         ranks: The rank, or a lane's candidates. So too ``hosts``.
         reason: Why the rank was lost, for an event of that kind.
         tainted: Under spot checks, the first and last step that went unchecked, after the ``checkpoint``.
+        is_spot_check: Whether a spot check found it. That compares the gradients, and not what went into them.
     """
 
     run: tuple[str, str | None]
@@ -34,6 +35,7 @@ class Entry(NamedTuple):
     reason: str | None = None
     tainted: list[int] | None = None
     checkpoint: str | None = None
+    is_spot_check: bool = False
 
 
 def read_entries(path: str, note: Callable[[str], None]) -> list[Entry]:
@@ -69,6 +71,7 @@ def read_entries(path: str, note: Callable[[str], None]) -> list[Entry]:
                 reason=event["reason"],
                 tainted=event["tainted"],
                 checkpoint=event["checkpoint"],
+                is_spot_check=event["is_spot_check"] and event["kind"] == "gradient",
             )
         )
     patterns.end_run()
