@@ -26,7 +26,7 @@ trainer:
       audit_every_n_steps: 100
       strict_resume: true # false only warns of a checkpoint that contradicts its receipts
       save_distributed_checkpoint: false # true saves a sharded model as a folder of slices
-      start_method: popen # or spawn, fork
+      start_method: popen # or spawn, fork, forkserver
       timeout: "0:30:00" # hours, minutes and seconds
       heartbeat_timeout: "0:00:30"
       process_group_backend: null
@@ -39,11 +39,11 @@ trainer:
       broadcast_buffers: null # false lets each shard keep its own buffers
       forward_sync_buffers: null # torch's newer name for that, which still starts from rank 0's buffers
       init_sync: true # parameters start from rank 0's either way
+      bucket_cap_mb: null
       # These change nothing:
       find_unused_parameters: false
       static_graph: false
       gradient_as_bucket_view: false
-      bucket_cap_mb: null
       bucket_cap_mb_list: null
       batched_grad_copy: false
       skip_all_reduce_unused_params: false

@@ -19,6 +19,7 @@ from lightning_draco.compat import zero
 from lightning_draco.compat.dtensors import local
 from lightning_draco.compat.namespaces import Callback
 from lightning_draco.data.seeding import derive_seed
+from lightning_draco.report.text import counted
 from lightning_draco.runtime import Runtime
 from lightning_draco.settings import check_choice, check_integer
 
@@ -117,7 +118,7 @@ class Adversary(Callback):
         faulty = self._count if self._ranks is None else layout.count_domains(self._ranks)
         if faulty > allowed and trainer.is_global_zero:
             warnings.warn(
-                f"The `Adversary` controls {faulty} {runtime.fault_domain}s, more than"
+                f"The `Adversary` controls {counted(faulty, runtime.fault_domain)}, more than"
                 f" `max_adversaries={allowed}`. Training may stop, or give a wrong model.",
                 stacklevel=2,
             )

@@ -36,7 +36,6 @@ class Synced:
         self._in_first_lane = in_first_lane
         self._own_values = own_values
         self._layout = layout
-        self._rank = rank
         self._is_alone = False
 
     @contextmanager
