@@ -211,6 +211,7 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
     def setup(self, trainer: "Trainer") -> None:
         guards.check_module(trainer.lightning_module)
         self._runtime.sharded.take_model()
+        guards.check_materialized(trainer.lightning_module)
         self._seed = self._runtime.seeds.settle_seed(self._restored_seed)
         self.accelerator.setup(trainer)
         if trainer.state.fn == "fit" and self._layer_sync:
@@ -436,10 +437,10 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
         # The runtime stays, for `trainer.save_checkpoint` and the like after the run.
         if self._current_runtime is not None:
             self._runtime.patches.undo()
+            self._runtime.sharded.reset()
             self._runtime.reporter.sum_up()
         self.model = self.lightning_module
-        is_sharded = self._current_runtime is not None and bool(self._runtime.sharded.fsdp)
-        with fsdp.left_on_device(self) if is_sharded else nullcontext():
+        with fsdp.leaving_slices_in_place(self):
             super().teardown()
 
     @override

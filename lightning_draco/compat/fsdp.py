@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -10,6 +11,7 @@ from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 from torch.distributed.fsdp import FSDPModule
 from torch.nn import Module
 
+from lightning_draco.compat.dtensors import is_sliced
 from lightning_draco.compat.namespaces import lookup
 from lightning_draco.compat.patches import Patches
 
@@ -35,10 +37,17 @@ def materialize(trainer: "Trainer") -> None:
 
 
 @contextmanager
-def left_on_device(strategy: Any) -> Iterator[None]:
-    """Around a strategy's teardown, which would take the slices to the CPU, where their mesh isn't."""
-    patches = Patches()
-    patches.set(strategy.lightning_module, "cpu", lambda: None)
+def leaving_slices_in_place(strategy: Any) -> Iterator[None]:
+    """Around a strategy's teardown, which would take slices to the CPU, where their mesh isn't.
+
+    For a model that is still on the meta device it would raise, and so hide the error that ended the run.
+    """
+    module, patches = strategy.lightning_module, Patches()
+    tensors = () if module is None else chain(module.parameters(), module.buffers())
+    if not any(is_sliced(each) or each.is_meta for each in tensors):
+        yield
+        return
+    patches.set(module, "cpu", lambda: None)
     optimizers, strategy.optimizers = strategy.optimizers, []
     try:
         yield

@@ -102,12 +102,6 @@ class Sharded:
                 raise ValueError(
                     f"`{name}` is a `DTensor` that FSDP2 doesn't manage, so no vote covers it. {_USE_FSDP2}"
                 )
-            if tensor.is_meta and not self.fsdp:
-                raise ValueError(
-                    f'`{name}` is on the meta device, and nothing has sharded the model. Under `view="ddp"`,'
-                    " `init_module(empty_init=True)` builds there, as it does for `ModelParallelStrategy`: pass"
-                    " `empty_init=False`, or build the model on a real device."
-                )
         if self.fsdp:
             self._take_fsdp()
 
@@ -131,7 +125,7 @@ class Sharded:
         self.values.before_exchange()
 
     def reset(self) -> None:
-        """This rank has dropped out, perhaps in the middle of a pass."""
+        """The run is over, or this rank has dropped out, perhaps in the middle of a pass."""
         self.fsdp.reset()
         if self.votes is not None:
             self.votes.traffic.forget()

@@ -41,7 +41,8 @@ def mesh_and_meta_device(stock):
     run.module.layer = nn.LayerNorm(2, device="meta")
     fsdp.materialize(run.trainer)
     same("the weight of a reset layer", run.module.layer.weight.tolist(), [1, 1])
-    with mock.patch.object(run.module, "_apply") as move, fsdp.left_on_device(run.trainer.strategy):
+    run.module.layer.to("meta")
+    with mock.patch.object(run.module, "_apply") as move, fsdp.leaving_slices_in_place(run.trainer.strategy):
         run.trainer.strategy.teardown()
     same("how often the module was moved", move.call_count, 0)
 
