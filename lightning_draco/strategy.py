@@ -386,13 +386,15 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
     @override
     def load_checkpoint(self, checkpoint_path: Any, weights_only: bool | None = None) -> dict[str, Any]:
         # Another rank wrote the file, so it is unpickled freely only if the user says so.
-        read, path = partial(super().load_checkpoint, weights_only=weights_only is not False), str(checkpoint_path)
-        checkpoint = self._runtime.checkpoints.load(read, path) if self._is_connected else read(checkpoint_path)
+        read = partial(super().load_checkpoint, weights_only=weights_only is not False)
+        checkpoint = (
+            self._runtime.checkpoints.load(read, checkpoint_path) if self._is_connected else read(checkpoint_path)
+        )
         self._restored_seed = formats.read_stamp(checkpoint, self._datamodule)
         if not self._is_connected:
             return checkpoint
         self._runtime.sharded.take_model()
-        return self._runtime.loader.open(checkpoint, path)
+        return self._runtime.loader.open(checkpoint, str(checkpoint_path))
 
     @override
     def load_model_state_dict(self, checkpoint: Mapping[str, Any], strict: bool = True) -> None:

@@ -296,6 +296,7 @@ class Attendant:
             self.lane.groups = self.connection.own_lane = self.entrance.remake_lane(self.presence)
             self.lane.connect(self.trainer.strategy.root_device)
         self.belongings.restore(handed, self._of_muster())
+        self.sharded.reset()  # a hook's forward pass has left FSDP2 with weights that were never gathered
         self.faults.drop_testimony()
         attendance.is_apart, self._state_key, self.presence.why_out = False, key, ""
         self._back_at, self._has_failed_as_lead = self.trainer.global_step, False

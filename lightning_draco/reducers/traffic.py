@@ -93,15 +93,19 @@ class Traffic:
         """Send and receive tensors on the CPU, each paired with the other shard."""
         self.run(lambda lane: lane.swap_on_host(sends, receives))
 
+    def finish(self) -> None:
+        """Wait for all that is under way, while the lane-mates can still be watched."""
+        self._wait(0)
+
     def take_received(self) -> bytes:
         """The digest of all that was gathered since the last call, or nothing."""
-        self._wait(0)
+        self.finish()
         digests, self._received = self._received, []
         return _digest(digests) if digests else b""
 
     def take_put_in(self) -> tuple[bytes, bytes]:
         """Since the last call: a digest of what this rank has added to the sums, and one of the collectives' sizes."""
-        self._wait(0)
+        self.finish()
         checksums, calls = self._put_in, self._calls
         self._put_in, self._calls, self.has_summed = [], [], False
         return _digest(checksums), blake3(repr(calls).encode()).digest()

@@ -21,11 +21,11 @@ from lightning_draco.state.archive import damage_of
 from lightning_draco.state.auditor import Auditor
 from lightning_draco.state.files import CheckpointFile, Miswritten, has_stock_files
 from lightning_draco.state.folders import CheckpointFolder
-from lightning_draco.state.formats import list_pieces, stamp
+from lightning_draco.state.formats import list_slices, stamp
 from lightning_draco.state.partials import partial_name
 from lightning_draco.state.pieces import MAIN_FILE, main_file
 from lightning_draco.state.receipts import Receipts
-from lightning_draco.state.saving import SliceSaver
+from lightning_draco.state.saving import SliceSaver, own_slices
 from lightning_draco.state.sharing import Sharing
 from lightning_draco.state.verification import Findings, consult_receipts
 from lightning_draco.state.voted import digest_of, voted_part, with_voted_part
@@ -168,6 +168,10 @@ class Checkpoints:
                 return path, digest
             except _WriterLost:
                 continue
+            except DracoError:
+                if self._attendance.is_lead:
+                    file.void(draft)
+                raise
             finally:
                 file.discard()
         raise DracoError(f"No rank could save {file.path}; an earlier file there is kept. Check rank 0's host.")
@@ -189,15 +193,14 @@ class Checkpoints:
         is_healed, self._is_healed = self._is_healed, False
         if not is_healed:
             self._bring_up_to_date(checkpoint)
-        index = None
+        index, dims = None, own_slices(checkpoint)
         with self._presence.guard():
             if isinstance(file, CheckpointFolder):
                 checkpoint, index = self._slices.write_pieces(checkpoint, file)
             else:
                 checkpoint = self._slices.gather(checkpoint)
         stamp(checkpoint, seed, datamodule_of(self._trainer), steering_callbacks(self._trainer), self._sharing)
-        if index is not None:
-            list_pieces(checkpoint, index.pack())
+        list_slices(checkpoint, dims, None if index is None else index.pack())
         own = voted_part(checkpoint)
         # Nobody is blamed: the audit has named whoever held wrong state when the checkpoint was put together.
         is_writer = self._attendance.is_lead
@@ -268,11 +271,13 @@ class Checkpoints:
                 )
         return path
 
-    def load(self, read: Callable[[str], dict[str, Any]], path: str) -> dict[str, Any]:
+    def load(self, read: Callable[[Any], dict[str, Any]], given: Any) -> dict[str, Any]:
         """Return the checkpoint that the ranks agree that they have ``read``. Of a folder, that is its main file."""
-        own, failure, file = None, None, path
+        own, failure = None, None
+        file = path = str(given)
         try:
-            own = read(file := main_file(path) if has_stock_files(self._trainer.strategy.checkpoint_io) else path)
+            file = main_file(path) if has_stock_files(self._trainer.strategy.checkpoint_io) else path
+            own = read(given if file == path else file)
         except Exception as error:
             failure = error
         try:

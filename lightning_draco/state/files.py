@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import fsspec
 
 from lightning_draco.state import partials, readback, storage
-from lightning_draco.state.pieces import MAIN_FILE
+from lightning_draco.state.pieces import MAIN_FILE, is_piece
 from lightning_draco.state.voted import digest_of
 
 if TYPE_CHECKING:
@@ -102,7 +102,15 @@ class CheckpointFile:
 
 
 def _replace(filesystem: fsspec.AbstractFileSystem, draft: str, target: str) -> None:
-    is_link = storage.is_local(filesystem) and filesystem.islink(target)
-    if not is_link and filesystem.isfile(posixpath.join(target, MAIN_FILE)):  # a sharded checkpoint
-        storage.remove_tree(filesystem, target)
+    """A sharded checkpoint at ``target`` is replaced too, unless its folder holds anything else."""
+    is_local = storage.is_local(filesystem)
+    is_folder = filesystem.isdir(target) and not (is_local and filesystem.islink(target))
+    names = storage.names_in(filesystem, target) if is_folder else []
+    earlier = target if MAIN_FILE in names and all(map(is_piece, names)) else None
+    if earlier is not None and is_local:
+        storage.replace(filesystem, target, earlier := f"{draft}.earlier")
     storage.replace(filesystem, draft, target)
+    for name in names if earlier is not None else ():
+        storage.remove(filesystem, f"{earlier}/{name}")
+    if earlier is not None and is_local:
+        storage.remove_tree(filesystem, earlier)

@@ -13,24 +13,26 @@ from typing_extensions import override
 
 from lightning_draco.state import partials, storage
 from lightning_draco.state.files import CheckpointFile, Miswritten
-from lightning_draco.state.pieces import MAIN_FILE, SUFFIX, TORCH_INDEX, Index, Piece, digest_of_file, pending_index
+from lightning_draco.state.pieces import MAIN_FILE, TORCH_INDEX, Index, Piece, digest_of_file, is_piece, pending_index
 
 if TYPE_CHECKING:
     from pytorch_lightning.plugins import CheckpointIO
 
 
 class CheckpointFolder(CheckpointFile):
-    """All ranks call ``begin``, and some add pieces. The lead then goes on as for a file."""
+    """All ranks call ``begin``, and some add pieces. The lead then goes on as for a file.
+
+    ``discard`` leaves the draft alone: a lead that drops out may be leaving it to its stand-in.
+    """
 
     def __init__(self, io: "CheckpointIO", path: Any) -> None:
         super().__init__(io, str(path).rstrip("/"), None)
-        self._draft = self._own_draft = ""
+        self._draft = ""
 
     def begin(self, path: str, draft: str) -> None:
         """Take the lead's ``path``, and the name of its ``draft``, which is a folder beside that."""
         self.path, self._draft = path, posixpath.join(posixpath.dirname(path), draft)
-        if draft == partials.partial_name() and not self._own_draft:
-            self._own_draft = self._draft
+        if draft == partials.partial_name():
             with suppress(OSError):
                 filesystem, target = fsspec.url_to_fs(path)
                 partials.remove_abandoned(filesystem, posixpath.dirname(target))
@@ -65,7 +67,7 @@ class CheckpointFolder(CheckpointFile):
 
     @override
     def draft(self, checkpoint: dict[str, Any], digest: str) -> None:
-        self._own_draft, entry = self._draft, checkpoint["draco"]["pieces"]
+        entry = checkpoint["draco"]["pieces"]
         index, (filesystem, folder) = Index.unpack(entry), fsspec.url_to_fs(self._draft)
         main = CheckpointFile(self._io, posixpath.join(self._draft, MAIN_FILE), None)
         try:
@@ -87,12 +89,6 @@ class CheckpointFolder(CheckpointFile):
         if self._draft:
             storage.remove_tree(*fsspec.url_to_fs(self._draft))
 
-    @override
-    def discard(self) -> None:
-        if self._own_draft:
-            storage.remove_tree(*fsspec.url_to_fs(self._own_draft))
-        self._own_draft, self._publish = "", None
-
     def _replace(self, pieces: list[str], pending: str) -> None:
         """The main file names the pieces, and replacing it is the one step that counts."""
         (filesystem, target), draft = fsspec.url_to_fs(self.path), fsspec.url_to_fs(self._draft)[1]
@@ -105,7 +101,7 @@ class CheckpointFolder(CheckpointFile):
         if storage.is_local(filesystem) and not filesystem.exists(target):
             storage.replace(filesystem, draft, target)
             return
-        earlier = {name for name in storage.names_in(filesystem, target) if name.endswith(SUFFIX)}
+        earlier = {name for name in storage.names_in(filesystem, target) if is_piece(name)} - {MAIN_FILE, TORCH_INDEX}
         for name in pieces:
             move(name, name)
         move(TORCH_INDEX, pending)
@@ -113,3 +109,4 @@ class CheckpointFolder(CheckpointFile):
         move(pending, TORCH_INDEX, target)
         for name in earlier - set(pieces):
             storage.remove(filesystem, posixpath.join(target, name))
+        storage.remove_tree(filesystem, draft)

@@ -1,11 +1,12 @@
 """Our entry in a checkpoint, and the check of any stored format's version."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from lightning_draco.errors import DracoError
-from lightning_draco.state.voted import further_voted
+from lightning_draco.state.slices import Path
+from lightning_draco.state.voted import further_voted, is_voted
 
 if TYPE_CHECKING:
     from lightning_draco.state.sharing import Sharing
@@ -28,9 +29,16 @@ def stamp(
     checkpoint["draco"] = {"version": FORMAT_VERSION, "seed": seed} | ({"voted": listed} if listed else {})
 
 
-def list_pieces(checkpoint: dict[str, Any], index: dict[str, Any]) -> None:
-    """Add the index of a sharded checkpoint to our entry."""
-    checkpoint["draco"] |= {"version": SHARDED_VERSION, "pieces": index}
+def list_slices(checkpoint: dict[str, Any], dims: Mapping[Path, int | None], index: dict[str, Any] | None) -> None:
+    """Add to our entry how the script's own ``DTensor``s were cut, and the ``index`` of a sharded checkpoint."""
+    entry = checkpoint["draco"]
+    if dims:
+        entry["slices"] = [[list(path), dim] for path, dim in dims.items()]
+        # Any rank of the writer's lane has had a hand in these, so none goes on the writer's word.
+        if unvoted := [list(path) for path in dims if not is_voted(path, entry.get("voted", {}))]:
+            entry.setdefault("voted", {}).setdefault("tensors", []).extend(unvoted)
+    if index is not None:
+        entry |= {"version": SHARDED_VERSION, "pieces": index}
 
 
 def read_stamp(checkpoint: dict[str, Any], datamodule: object) -> int | None:

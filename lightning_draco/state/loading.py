@@ -1,10 +1,11 @@
 """Gives a model its slices of a checkpoint of either kind, however many shards saved it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
+from torch.distributed.device_mesh import DeviceMesh
 from torch.nn import Module
 from torch.optim import Optimizer
 
@@ -13,7 +14,7 @@ from lightning_draco.compat.dtensors import is_sliced, wrap
 from lightning_draco.compat.fsdp import Fsdp
 from lightning_draco.protocol.presence import Presence
 from lightning_draco.state.pieces import Folder
-from lightning_draco.state.slices import Path, map_leaves, slice_like
+from lightning_draco.state.slices import Path, leaves_of, replaced, slice_like, sliced
 
 
 @dataclass(frozen=True)
@@ -32,58 +33,54 @@ class SliceLoader:
     presence: Presence
 
     def open(self, checkpoint: dict[str, Any], path: str) -> dict[str, Any]:
-        """Put the tensors of a sharded checkpoint into its main file's content.
+        """Put a sharded checkpoint's tensors into its main file's content, and cut those of the script's own again.
 
         The optimizers' follow later, since only they can tell which of those this rank needs.
         """
-        if "pieces" not in checkpoint.get("draco", {}):
+        entry = checkpoint.get("draco", {})
+        if "pieces" in entry:
+            with self.presence.guard():
+                folder = Folder(path, entry["pieces"])
+                folder.check(thoroughly=False)
+            stored = {at: _Stored(folder, number) for number, (at, _) in enumerate(folder.index.tensors)}
+            due = self._read({at: each for at, each in stored.items() if at[0] != "optimizer_states"})
+            checkpoint = replaced(checkpoint, stored | due)
+        if (mesh := self._mesh) is None:
             return checkpoint
-        with self.presence.guard():
-            folder = Folder(path, checkpoint["draco"]["pieces"])
-            folder.check(thoroughly=False)
-        stored = {path: _Stored(folder, number) for number, (path, _) in enumerate(folder.index.tensors)}
-        checkpoint = map_leaves(checkpoint, lambda path, leaf: stored.get(path, leaf))
-        return self._read(checkpoint, lambda path: path[0] != "optimizer_states")
+        dims = {tuple(at): dim for at, dim in entry.get("slices", ())}
+        wholes = {at: each for at, each in leaves_of(checkpoint, Tensor).items() if at in dims and not is_sliced(each)}
+        return replaced(checkpoint, {at: sliced(each, mesh, dims[at]) for at, each in wholes.items()})
 
     def for_module(self, state: Mapping[str, Any], module: Module) -> Mapping[str, Any]:
         """A state dict, cut as the module's own is."""
-        live = module.state_dict() if self.fsdp else {}
-        return map_leaves(state, lambda path, leaf: slice_like(leaf, live.get(path[0])) if live else leaf)
-
-    def for_optimizer(self, state: dict[str, Any], optimizer: Optimizer) -> dict[str, Any]:
-        """A plain optimizer's state dict, with what this rank holds of it."""
-        if not isinstance(state, dict) or not {"state", "param_groups"} <= state.keys():
+        if not self.fsdp:
             return state
-        keys = [key for group in state["param_groups"] for key in group["params"]]
-        parameters = dict(
-            zip(keys, (each for group in optimizer.param_groups for each in group["params"]), strict=False)
-        )
+        live = module.state_dict()
+        return replaced(state, {at: slice_like(each, live.get(at[0])) for at, each in leaves_of(state, Tensor).items()})
+
+    def for_optimizer(self, state: Any, optimizer: Optimizer) -> Any:
+        """A plain optimizer's state dict, with what this rank holds of it."""
+        parameters = {}
+        if isinstance(state, dict) and {"state", "param_groups"} <= state.keys():
+            keys = (key for group in state["param_groups"] for key in group["params"])
+            parameters = dict(zip(keys, _parameters_of(optimizer), strict=False))
         if (part := zero.own_part(optimizer)) is not None:
-            own = {id(each) for group in part.param_groups for each in group["params"]}
-            state = state | {
-                "state": {key: each for key, each in state["state"].items() if id(parameters.get(key)) in own}
-            }
+            own = set(_parameters_of(part))
+            state = state | {"state": {key: each for key, each in state["state"].items() if parameters.get(key) in own}}
+        state = replaced(state, self._read(leaves_of(state, _Stored)))
+        tensors = leaves_of(state, Tensor).items() if parameters and self.fsdp else ()
+        cut = {at: slice_like(each, parameters.get(at[1])) for at, each in tensors if at[0] == "state" and each.dim()}
+        return replaced(state, cut)
 
-        def cut(path: Path, leaf: Any) -> Any:
-            like = parameters.get(path[1]) if path[0] == "state" else None
-            is_due = isinstance(leaf, Tensor) and leaf.dim() > 0 and (is_sliced(like) or is_sliced(leaf))
-            return slice_like(leaf, like) if is_due else leaf
+    @property
+    def _mesh(self) -> DeviceMesh | None:
+        return next(iter(self.fsdp.meshes()), None)
 
-        return map_leaves(self._read(state, lambda path: True), cut)
-
-    def _read(self, value: Any, is_due: Callable[[Path], bool]) -> Any:
-        found: dict[Path, _Stored] = {}
-
-        def note(path: Path, leaf: Any) -> Any:
-            if type(leaf) is _Stored and is_due(path):
-                found[path] = leaf
-            return leaf
-
-        map_leaves(value, note)
-        if not found:
-            return value
-        folder, mesh = next(iter(found.values())).folder, next(iter(self.fsdp.meshes()), None)
-        cuts = {each.number: folder.index.tensors[each.number][1] for each in found.values()}
+    def _read(self, stored: Mapping[Path, _Stored]) -> dict[Path, Tensor]:
+        if not stored:
+            return {}
+        folder, mesh = next(iter(stored.values())).folder, self._mesh
+        cuts = {each.number: folder.index.tensors[each.number][1] for each in stored.values()}
         spans = {
             number: None if mesh is None or cut.dim is None else cut.span(mesh.get_local_rank(), mesh.size())
             for number, cut in cuts.items()
@@ -93,4 +90,8 @@ class SliceLoader:
         for number, cut in cuts.items():
             if mesh is not None and spans[number] is not None:
                 tensors[number] = wrap(tensors[number], mesh, cut.shape, cut.dim)
-        return map_leaves(value, lambda path, leaf: tensors[found[path].number] if path in found else leaf)
+        return {path: tensors[each.number] for path, each in stored.items()}
+
+
+def _parameters_of(optimizer: Optimizer) -> list[Tensor]:
+    return [each for group in optimizer.param_groups for each in group["params"]]

@@ -36,7 +36,9 @@ def remove_abandoned(filesystem: AbstractFileSystem, folder: str) -> None:
             if found["machine"] == _machine():
                 is_abandoned = _has_ended(int(found["process"]))
             else:
-                is_abandoned = time.time() - filesystem.modified(path).timestamp() > _ABANDONED_AFTER_SECONDS
+                # In an object store, a folder has no time of its own.
+                times = [filesystem.modified(each).timestamp() for each in filesystem.find(path) or [path]]
+                is_abandoned = time.time() - max(times) > _ABANDONED_AFTER_SECONDS
             if is_abandoned:
                 storage.remove_tree(filesystem, path)
 

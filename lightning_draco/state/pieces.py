@@ -216,6 +216,11 @@ def pending_index(digest: str) -> str:
     return f"{TORCH_INDEX}.{digest[:_DIGITS_IN_NAME]}"
 
 
+def is_piece(name: str) -> bool:
+    """Whether a sharded checkpoint's save may have written a file of this name."""
+    return name == MAIN_FILE or name.endswith(SUFFIX) or name.startswith(TORCH_INDEX)
+
+
 def main_file(path: str) -> str:
     """The file that ``torch.load`` reads of a checkpoint: itself, or one in its folder."""
     filesystem, plain_path = fsspec.url_to_fs(path)

@@ -1,13 +1,17 @@
 """Makes a checkpoint that has slices in it into one that a file can hold."""
 
+import pickle
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from io import BytesIO
 from typing import Any
 
 import torch
 from blake3 import blake3
 from torch import Tensor
+from torch.distributed.tensor import DTensor
 from torch.optim import Optimizer
 
 from lightning_draco.compat.dtensors import dim_of, is_sliced, local
@@ -18,7 +22,7 @@ from lightning_draco.reducers.traffic import Traffic
 from lightning_draco.state import partials
 from lightning_draco.state.folders import CheckpointFolder
 from lightning_draco.state.pieces import Index, Piece, section_of, write_piece
-from lightning_draco.state.slices import Cut, Part, Path, map_leaves
+from lightning_draco.state.slices import Cut, Part, Path, leaves_of, replaced
 
 
 @dataclass(frozen=True)
@@ -38,15 +42,8 @@ class SliceSaver:
         """The state dict of a plain optimizer, with a `Part` for each tensor that one shard of ZeRO holds."""
         parameters = [each for group in optimizer.param_groups for each in group["params"]]
         own = {at: own_part.state[each] for at, each in enumerate(parameters) if own_part.state.get(each)}
-        tensors: dict[Path, Tensor] = {}
-
-        def take_out(path: Path, leaf: Any) -> Any:
-            if not isinstance(leaf, Tensor) or leaf.dim() == 0:
-                return leaf
-            tensors[path] = leaf
-            return None
-
-        outline = map_leaves(own, take_out)
+        tensors = {path: each for path, each in leaves_of(own, Tensor).items() if each.dim()}
+        outline = replaced(own, dict.fromkeys(tensors))
         kinds = {path: (tuple(each.shape), str(each.dtype).removeprefix("torch.")) for path, each in tensors.items()}
         state: dict[int, Any] = {}
         parts = {}
@@ -54,26 +51,21 @@ class SliceSaver:
             state |= theirs
             for path, (shape, dtype) in listed.items():
                 parts[path] = Part(Cut(shape, getattr(torch, dtype), owner=shard), tensors.get(path))
-        state = map_leaves(dict(sorted(state.items())), lambda path, leaf: parts.get(path, leaf))
+        state = replaced(dict(sorted(state.items())), parts)
         return {"state": state, "param_groups": Optimizer.state_dict(optimizer)["param_groups"]}
 
     def gather(self, checkpoint: dict[str, Any]) -> dict[str, Any]:
         """Give shard 0 the whole tensors, on the CPU. Each lane does that by itself, and the results are voted on."""
         checkpoint, parts = self._take_apart(checkpoint)
-        wholes = {path: self._collect(part) for path, part in parts.items()}
-        return map_leaves(checkpoint, lambda path, leaf: wholes.get(path, leaf)) if wholes else checkpoint
+        return replaced(checkpoint, {path: self._collect(part) for path, part in parts.items()})
 
     def write_pieces(self, checkpoint: dict[str, Any], folder: CheckpointFolder) -> tuple[dict[str, Any], Index]:
         """Get the tensors into a draft of ``folder``, and return the rest of the checkpoint and their index."""
         checkpoint, parts = self._take_apart(checkpoint)
-
-        def take_whole(path: Path, leaf: Any) -> Any:
-            if path[0] != "state_dict" or type(leaf) is not Tensor or leaf.layout is not torch.strided:
-                return leaf
-            parts[path] = Part(Cut(tuple(leaf.shape), leaf.dtype), leaf)
-            return None
-
-        checkpoint, shard = map_leaves(checkpoint, take_whole), self._shard
+        plain = leaves_of({"state_dict": checkpoint.get("state_dict")}, Tensor).items()
+        wholes = {path: each for path, each in plain if type(each) is Tensor and each.layout is torch.strided}
+        parts |= {path: Part(Cut(tuple(each.shape), each.dtype), each) for path, each in wholes.items()}
+        checkpoint, shard = replaced(checkpoint, dict.fromkeys(wholes)), self._shard
         sections: dict[str, dict[int, Part]] = defaultdict(dict)
         for number, (path, part) in enumerate(parts.items()):
             if part.cut.is_on(shard, self.layout.num_shards):
@@ -109,21 +101,18 @@ class SliceSaver:
         )
 
     def _take_apart(self, checkpoint: dict[str, Any]) -> tuple[dict[str, Any], dict[Path, Part]]:
-        parts: dict[Path, Part] = {}
-
-        def take_out(path: Path, leaf: Any) -> Any:
-            if is_sliced(leaf) and dim_of(leaf) is None:
-                return leaf.detach().full_tensor()
-            if is_sliced(leaf):
-                leaf = Part(Cut(tuple(leaf.shape), leaf.dtype, dim_of(leaf)), local(leaf))
-            if type(leaf) is not Part:
-                return leaf
-            parts[path] = leaf
-            return None
-
-        checkpoint = map_leaves(checkpoint, take_out)
-        if not parts:
-            return checkpoint, parts
+        if not (found := leaves_of(checkpoint, DTensor | Part)):
+            return checkpoint, {}
+        wholes = {
+            at: each.detach().full_tensor() for at, each in found.items() if is_sliced(each) and dim_of(each) is None
+        }
+        parts = {
+            path: Part(Cut(tuple(each.shape), each.dtype, dim_of(each)), local(each)) if is_sliced(each) else each
+            for path, each in found.items()
+            if path not in wholes
+        }
+        checkpoint = replaced(checkpoint, dict.fromkeys(parts) | wholes)
+        _refuse_hidden_slices(checkpoint)
         own = blake3(repr([(path, part.cut) for path, part in parts.items()]).encode()).digest()
         if set(self.values.gather("list of slices", own)) != {own}:
             raise ValueError(
@@ -146,3 +135,28 @@ class SliceSaver:
             if room is not views[shard]:
                 views[shard].copy_(room)
         return whole
+
+
+def own_slices(checkpoint: dict[str, Any]) -> dict[Path, int | None]:
+    """The ``DTensor``s that callbacks and hooks have added, each with the dimension that it is cut along."""
+    added = {key: value for key, value in checkpoint.items() if key not in ("state_dict", "optimizer_states")}
+    return {path: dim_of(each) for path, each in leaves_of(added, DTensor).items()}
+
+
+def _refuse_hidden_slices(checkpoint: dict[str, Any]) -> None:
+    """A pickle would hold the writer's slice of such a tensor, and no other."""
+    found = []
+
+    class Looking(pickle.Pickler):
+        def persistent_id(self, value: Any) -> int | None:
+            found.extend([value] * is_sliced(value))
+            return 0 if isinstance(value, Tensor) else None
+
+    for key, value in checkpoint.items():
+        with suppress(Exception):  # the writer will say what can't be pickled
+            Looking(BytesIO()).dump(value)
+        if found:
+            raise ValueError(
+                f"The checkpoint's entry {key!r} has a sharded tensor inside an object, where it can't be gathered."
+                " Keep such tensors in plain dicts, lists and tuples, and leave a model out of `save_hyperparameters`."
+            )

@@ -1,12 +1,15 @@
 """How a tensor lies over the shards, and state that has such tensors in it."""
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributed.device_mesh import DeviceMesh
+from torch.distributed.tensor import DTensor
 
 from lightning_draco.compat.dtensors import dim_of, is_sliced, local, wrap
 
@@ -49,44 +52,65 @@ class Part:
     own: Tensor | None
 
 
-def map_leaves(value: Any, change: Callable[[Path, Any], Any], path: Path = (), within: tuple[int, ...] = ()) -> Any:
-    """``value``, with ``change(path, leaf)`` for each leaf. Only the containers in which one changes are copied."""
-    if not isinstance(value, dict | list | tuple) or id(value) in within:
-        return change(path, value)
-    within = (*within, id(value))  # a container may hold itself
-    items = list(value.items() if isinstance(value, dict) else enumerate(value))
-    news = {key: new for key, old in items if (new := map_leaves(old, change, (*path, key), within)) is not old}
-    if not news:
-        return value
+def leaves_of(value: Any, kind: Any) -> dict[Path, Any]:
+    """The objects of a ``kind`` in plain containers, by the keys that lead to each."""
+    found: dict[Path, Any] = {}
+    barren: set[int] = set()
+
+    def visit(item: Any, path: Path) -> None:
+        if isinstance(item, kind):
+            found[path] = item
+        elif isinstance(item, dict | list | tuple) and id(item) not in barren:
+            # Containers may hold each other.
+            barren.add(id(item))
+            count = len(found)
+            for key, inner in list(item.items() if isinstance(item, dict) else enumerate(item)):
+                if type(inner) not in (int, float, str):
+                    visit(inner, (*path, key))
+            if len(found) > count:
+                barren.remove(id(item))
+
+    visit(value, ())
+    return found
+
+
+def replaced(value: Any, news: Mapping[Path, Any]) -> Any:
+    """``value``, with other objects at some paths. The containers on the way are copied, as they may be live ones."""
+    if not news or () in news:
+        return news.get((), value)
+    below: dict[Any, dict[Path, Any]] = defaultdict(dict)
+    for path, new in news.items():
+        below[path[0]][path[1:]] = new
     twin = list(value) if isinstance(value, tuple) else copy(value)
-    for key, new in news.items():
-        twin[key] = new
+    for key, inner in below.items():
+        twin[key] = replaced(value[key], inner)
     return getattr(type(value), "_make", tuple)(twin) if isinstance(value, tuple) else twin
 
 
-def slice_like(value: Any, like: Any) -> Any:
-    """Lay a loaded tensor over the shards as ``like`` is. What doesn't fit is left for torch to refuse."""
-    if not isinstance(value, Tensor) or not isinstance(like, Tensor):
-        return value
+def sliced(whole: Tensor, mesh: DeviceMesh, dim: int | None) -> Tensor:
+    """The ``DTensor`` that has a copy of this rank's part of ``whole``."""
+    cut = Cut(tuple(whole.shape), whole.dtype, dim)
+    own = cut.part(whole, mesh.get_local_rank(), mesh.size())
+    return wrap(own.clone(memory_format=torch.contiguous_format), mesh, cut.shape, dim)
+
+
+def slice_like(value: Any, like: Any) -> Tensor:
+    """Lay a loaded tensor over the shards as ``like`` is. One of another shape is left whole on each."""
     if is_sliced(value):
         if is_sliced(like) and dim_of(like) == dim_of(value):
             return value
-        value = value.full_tensor()  # type: ignore[attr-defined]
+        value = value.full_tensor()
     if not is_sliced(like):
         return value
-    mesh, shape = like.device_mesh, tuple(value.shape)  # type: ignore[attr-defined]
-    cut = Cut(shape, value.dtype, dim_of(like) if value.shape == like.shape else None)
-    own = cut.part(value, mesh.get_local_rank(), mesh.size())
-    return wrap(own.clone(memory_format=torch.contiguous_format), mesh, shape, cut.dim)
+    return sliced(value, like.device_mesh, dim_of(like) if value.shape == like.shape else None)
 
 
 def to_plain(value: Any) -> Any:
     """Put plain values in the place of each ``DTensor``, which share its memory."""
-
-    def unwrap(_: Path, leaf: Any) -> Any:
-        return {_SLICE: local(leaf), "shape": tuple(leaf.shape), "dim": dim_of(leaf)} if is_sliced(leaf) else leaf
-
-    return map_leaves(value, unwrap)
+    found = leaves_of(value, DTensor).items()
+    return replaced(
+        value, {at: {_SLICE: local(each), "shape": tuple(each.shape), "dim": dim_of(each)} for at, each in found}
+    )
 
 
 def from_plain(value: Any, like: Any) -> Any:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from copy import copy
 from functools import reduce
 from operator import getitem
 from typing import TYPE_CHECKING, Any
@@ -11,11 +10,10 @@ import torch
 
 from lightning_draco.protocol import codec
 from lightning_draco.state.receipts import RECEIPT_VERSION
+from lightning_draco.state.slices import Path, replaced
 
 if TYPE_CHECKING:
     from lightning_draco.state.sharing import Sharing
-
-Path = tuple[Any, ...]
 
 _TENSORS = "draco tensors"
 _VOTED_KEYS = ("epoch", "global_step", "state_dict", "optimizer_states", "lr_schedulers", "loops", "draco")
@@ -46,7 +44,7 @@ def with_voted_part(checkpoint: dict[str, Any], voted: dict[str, Any]) -> dict[s
     whole = kept | voted | {"callbacks": callbacks | voted["callbacks"]}
     for path, tensor in zip(voted["draco"].get("voted", {}).get("tensors", ()), tensors, strict=True):
         with suppress(LookupError, TypeError):  # the file then fails its check, and isn't kept
-            whole = _replaced(whole, path, tensor)
+            whole = replaced(whole, {tuple(path): tensor})
     return whole
 
 
@@ -79,6 +77,16 @@ def further_voted(
     return {name: keys for name, keys in listed.items() if keys}
 
 
+def is_voted(path: Path, listed: dict[str, list[Any]]) -> bool:
+    """Whether the entries that are always voted, or those that are ``listed``, hold what lies at ``path``."""
+    is_in_callback = path[0] == "callbacks" and path[1] in listed.get("callbacks", ())
+    return (
+        is_in_callback
+        or path[0] in (*_VOTED_KEYS, *listed.get("entries", ()))
+        or list(path) in listed.get("tensors", ())
+    )
+
+
 def _weights(value: Any, path: Path) -> Iterator[tuple[Path, torch.Tensor]]:
     if isinstance(value, dict | list | tuple) and len(path) < codec.MAX_DEPTH:
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
@@ -93,15 +101,6 @@ def _follow(value: Any, path: Sequence[Any]) -> Any:
         return reduce(getitem, path, value)
     except (LookupError, TypeError):
         return None
-
-
-def _replaced(container: Any, path: Sequence[Any], value: Any) -> Any:
-    """A copy, since the containers may be the live ones."""
-    if not path:
-        return value
-    twin = list(container) if isinstance(container, tuple) else copy(container)
-    twin[path[0]] = _replaced(container[path[0]], path[1:], value)
-    return getattr(type(container), "_make", tuple)(twin) if isinstance(container, tuple) else twin
 
 
 def digest_of(checkpoint: dict[str, Any], version: int = RECEIPT_VERSION) -> str:

@@ -67,6 +67,11 @@ class Averaging:
             self.reducer.apply()
         self.alibis.note_gradients(outvoted)
 
+    def accumulate(self) -> None:
+        """A backward pass is over that no `run` follows."""
+        if self.slices is not None:
+            self.slices.traffic.finish()
+
     @property
     def has_unvoted_slices(self) -> bool:
         """Whether FSDP2 has made gradients since the last vote."""

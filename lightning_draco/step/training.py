@@ -150,7 +150,9 @@ class Training:
         """Replace every gradient with its mean over shards, unless gradients are accumulating."""
         if not self._is_blocked:
             self._average(parameters)
-        elif self._settings.redundancy > 1:
+            return
+        self._averaging.accumulate()
+        if self._settings.redundancy > 1:
             self._inputs.keep(self._current_batch(), accumulates=True)
 
     def release(self) -> None:

@@ -3,19 +3,26 @@
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import pytorch_lightning as pl
 import torch
 import torch.distributed.checkpoint as dcp
+from pytorch_lightning.plugins import TorchCheckpointIO
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
 from lightning_draco.cli.verify import main as draco_verify
 from lightning_draco.compat.dtensors import local
 from lightning_draco.errors import DracoError
+from lightning_draco.reducers.traffic import Traffic
 from lightning_draco.state import saving, storage
+from lightning_draco.state.files import CheckpointFile
+from lightning_draco.state.slices import leaves_of
 from lightning_draco.state.verification import verify
+from lightning_draco.state.voted import digest_of
 from tests import ranks
 from tests.sharded.models import STEPS, Plain, Sliced, Zero, fit, whole
 from tests.training import same_bits
@@ -252,3 +259,74 @@ def test_one_form_replaces_the_other_and_model_checkpoint_keeps_the_best_folders
     assert validated["val_loss"] == best
     assert draco_verify(list(map(str, kept := list((tmp_path / "kept").iterdir())))) == 0
     assert len(kept) == 2
+
+
+class Averaging(pl.Callback):
+    """It keeps slices of its own, and not all of them look like weights."""
+
+    def setup(self, trainer, pl_module, stage):
+        self.kept = None
+
+    def on_train_batch_end(self, trainer, pl_module, *_):
+        weight = pl_module.net[0][0].weight.detach()
+        mean = weight.clone() if self.kept is None else self.kept["mean"].lerp(weight, 0.5)
+        self.kept = {"mean": mean, "mask": weight > 0}
+
+    def on_save_checkpoint(self, trainer, pl_module, checkpoint):
+        checkpoint |= self.kept
+
+    def on_load_checkpoint(self, trainer, pl_module, checkpoint):
+        self.kept = {name: checkpoint[name] for name in ("mean", "mask")}
+
+
+@pytest.mark.extra
+@pytest.mark.parametrize("form", FORMS)
+def test_a_scripts_own_slices_are_voted_and_come_back_sliced(tmp_path, form):
+    path, options = tmp_path / "run" / "a.ckpt", {"save_distributed_checkpoint": form == "folder"}
+
+    def run(rank):
+        def swap(self, sends, receives, original=Traffic.swap_on_host):
+            original(self, [(shard, torch.ones_like(part)) for shard, part in sends], receives)
+
+        if rank == 1:
+            Traffic.swap_on_host = swap
+        fit(Sliced(), unbroken := Averaging(), Saving(path, [SAVED_AT]), **options)
+        fit(Sliced(), resumed := Averaging(), ckpt_path=path, **options)
+        return whole(unbroken.kept), whole(resumed.kept)
+
+    assert all(same_bits(*each) for each in ranks.run(run, 6))
+    if form == "file":
+        checkpoint = torch.load(path)
+        assert checkpoint["mask"].equal(checkpoint["state_dict"]["net.0.0.weight"] > 0)
+
+
+@pytest.mark.extra
+def test_a_slice_inside_an_object_is_refused(tmp_path):
+    class Hiding(Sliced):
+        def on_save_checkpoint(self, checkpoint):
+            checkpoint["hidden"] = SimpleNamespace(weight=self.net[0][0].weight.detach())
+
+    errors = ranks.errors(lambda _: fit(Hiding(), Saving(tmp_path / "a.ckpt", [1]), max_adversaries=0), 2)
+    assert all("entry 'hidden' has a sharded tensor inside an object" in error for error in errors)
+
+
+@pytest.mark.parametrize("others", [[], ["config.json"]])
+def test_a_file_replaces_a_folder_only_if_that_holds_nothing_else(saved, tmp_path, others):
+    path = Path(shutil.copytree(saved[0] / "fsdp-folder.ckpt", tmp_path / "a.ckpt"))
+    for name in others:
+        (path / name).touch()
+    before, file = sorted(path.iterdir()), CheckpointFile(TorchCheckpointIO(), path, None)
+    file.draft({"epoch": 1}, digest_of({"epoch": 1}))
+    with pytest.raises(IsADirectoryError) if others else nullcontext():
+        file.publish()
+    file.discard()
+    assert list(tmp_path.iterdir()) == [path]
+    assert sorted(path.iterdir()) == before if others else torch.load(path) == {"epoch": 1}
+
+
+def test_containers_that_hold_each_other_are_looked_through_once():
+    nodes = [{} for _ in range(30)]
+    for node in nodes:
+        node.update(enumerate(nodes))
+    shared = [torch.ones(1)]
+    assert list(leaves_of({"graph": nodes, "a": shared, "b": shared}, torch.Tensor)) == [("a", 0), ("b", 0)]

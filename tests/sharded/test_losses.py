@@ -1,12 +1,18 @@
 """A sharded lane is lost, in the middle of a pass or of a save, and comes back with its slices."""
 
 import functools
+import os
+import signal
+import time
 from pathlib import Path
 
 import pytest
+import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
 
 from lightning_draco import Adversary
+from lightning_draco.state.folders import CheckpointFolder
+from lightning_draco.state.saving import SliceSaver
 from lightning_draco.state.verification import verify
 from tests import ranks
 from tests.losses.project import Fate, Mishap
@@ -22,6 +28,12 @@ class FateInLayers(Fate):
         layer = pl_module.net[1][0]
         layer.register_forward_hook(lambda *_: self.strike(trainer, "forward") if trainer.training else None)
         layer.register_full_backward_hook(lambda *_: self.strike(trainer, "backward"))
+
+    def on_train_epoch_start(self, trainer, pl_module):
+        """A rank that comes back runs this too, before its lane can gather."""
+        with torch.no_grad():
+            pl_module.net.eval()(torch.ones(1, 8, device=pl_module.device))
+        pl_module.net.train()
 
 
 def project(kind, mishaps, rank, *callbacks):
@@ -51,6 +63,7 @@ def case(kind, size, *mishaps, marks=pytest.mark.extra):
             Sliced, 6, Mishap("kill", 4, "backward", 0, batch=2), Mishap("kill", 0, "save", 1), marks=pytest.mark.slow
         ),
         case(Sliced, 6, Mishap("raise", 0, "forward", 0, batch=2), Mishap("kill", 5, "validation", 1)),
+        case(Sliced, 6, Mishap("raise", 4, "backward", 0, batch=3)),
         case(Sliced, 9, Mishap("kill", 0, "forward", 1, batch=1)),
         case(Sliced, 3, Mishap("raise", 1, "backward", 1, batch=1)),
         case(Zero, 6, Mishap("kill", 4, "backward", 0, batch=2), Mishap("kill", 0, "save", 1)),
@@ -75,3 +88,22 @@ def test_a_lie_while_a_lane_is_absent_stops_the_job():
     for rank in (0, 1, 3, 4):
         assert "Of 3 lanes, 1 is absent" in outcomes[rank].error
         assert "A sharded job can't compute it again" in outcomes[rank].error
+
+
+@pytest.mark.extra
+def test_a_lead_that_loses_its_lane_mate_in_a_save_leaves_the_draft_to_its_stand_in():
+    def run(rank):
+        def write(*args, original=SliceSaver._write):
+            original(*args)
+            if rank == 1:
+                os.kill(os.getpid(), signal.SIGKILL)
+
+        def draft(*args, original=CheckpointFolder.draft):
+            time.sleep(1)  # so that rank 0 has left by then
+            original(*args)
+
+        SliceSaver._write, CheckpointFolder.draft = write, draft
+        return project(Sliced, (), rank)[1], sorted(os.listdir("checkpoints"))
+
+    outcomes = ranks.launch(run, 6)
+    assert [each.value for each in outcomes[2:]] == [(unbroken(Sliced, 6)[1], ["last.ckpt"])] * 4

@@ -59,7 +59,7 @@ class Blocked(SlicedSGD):
     automatic_optimization = False
 
     def training_step(self, batch, batch_idx):
-        with self.optimizers().toggled_model(sync_grad=False):
+        with self.optimizers().toggle_model(sync_grad=False):
             self.manual_backward(self.loss(batch))
         self.optimizers().step()
         self.optimizers().zero_grad()
