@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 import lightning_draco
-from benchmarks import cost_model
+from benchmarks.cost_model.replicated import bytes_sent
 from benchmarks.models import count_parameters
 from benchmarks.speed.hosts import measure_on_hosts
 from benchmarks.speed.job import STRATEGY_OPTIONS, Job, Measurement, measure
@@ -221,7 +221,7 @@ def traffic(settings: Settings) -> Iterator[Row]:
     gradient_bytes = 4 * count_parameters("FC")
     for method, count, tolerated in sorted(cases):
         result = measure(settings.sized(Job("FC", count, 10, method, tolerated, count_bytes=True)))
-        predicted = cost_model.bytes_sent(method, count, tolerated, gradient_bytes)
+        predicted = bytes_sent(method, count, tolerated, gradient_bytes)
         yield {
             "method": method,
             "ranks": count,

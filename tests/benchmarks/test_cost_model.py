@@ -6,7 +6,10 @@ from dataclasses import fields
 
 import pytest
 
-from benchmarks.cost_model import Cluster, check_seconds, main, project, project_samples, step_seconds
+from benchmarks.cost_model import sharded
+from benchmarks.cost_model.__main__ import main
+from benchmarks.cost_model.cluster import Cluster
+from benchmarks.cost_model.replicated import check_seconds, project, project_samples, step_seconds
 from lightning_draco import DracoStrategy
 from tests.examples.commands import CHECKOUT
 
@@ -51,6 +54,31 @@ def test_only_a_checked_step_hashes():
     assert costs(hash_rate=1)["spot checks"] > costs()["spot checks"]
 
 
+def test_a_sharded_step_worked_by_hand():
+    rates = {"hash_rate": 2, "checksum_rate": 4, "memory_rate": 100, "local_rate": 1, "network_rate": 1}
+    cluster = Cluster(gpus_per_host=2, tokens=1000, teraflops=1, vote_time=0, mate_time=0, **rates)
+    # On 2 hosts, gathering 2 GB takes 2 s, as the forward pass does, and summing 4 GB takes 4 s.
+    step = sharded.project(cluster, sharded.Model(1e9, blocks=10), shards=4)
+    plain = (2 + 0.2) + (6 + 0.4) + (8 + 6) / 100
+    hashing, copies = (2 * 1.5 + 1) / 2 + 1, (8 + 4 * (7 + 3.5)) / 100
+    assert step["FSDP2 step (s)"] == pytest.approx(plain)
+    assert step["step (s)"] == pytest.approx(plain + hashing + copies)
+
+
+@pytest.mark.parametrize("parameters", [1e9, 7e9, 70e9])
+def test_the_fewest_shards_fit_and_one_less_does_not(parameters):
+    cluster, model = Cluster(), sharded.Model(parameters, blocks=80)
+    fewest, room = sharded.fewest_shards(cluster, model), cluster.gpu_memory - cluster.activation_memory
+    assert sharded.gigabytes_held(cluster, model, fewest) <= room
+    assert fewest == 1 or sharded.gigabytes_held(cluster, model, fewest - 1) > room
+
+
+def test_a_model_whose_blocks_fit_no_gpu_is_said_not_to_fit(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["cost_model", "--gpu-memory=40"])
+    main()
+    assert "| 70B | none fits |" in capsys.readouterr().out
+
+
 def test_the_interval_is_the_strategys():
     assert Cluster.check_every_n_steps == inspect.signature(DracoStrategy).parameters["check_every_n_steps"].default
 
@@ -83,7 +111,7 @@ def test_the_page_quotes_what_the_command_prints(monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["cost_model"])
     main()
     tables = [block.strip() for block in capsys.readouterr().out.split("\n\n") if block.startswith("|")]
-    assert len(tables) == 2
+    assert len(tables) == 3
     for table in tables:
         assert table in (CHECKOUT / "docs" / "cost-model.md").read_text(encoding="utf-8")
 

@@ -1,46 +1,10 @@
-"""Project a step's cost to large GPU clusters. This is arithmetic on stated assumptions: nothing here is measured.
+"""A step's cost beside DDP's, where every rank holds the whole model."""
 
-``python -m benchmarks.speed traffic`` checks the byte counts against real runs.
-"""
-
-import argparse
 import math
-from dataclasses import dataclass, field, fields
 
-from benchmarks.tables import markdown
+from benchmarks.cost_model.cluster import GIGA, SLOW_HASH_RATE, Cluster, count_partial_sums, vote_seconds
 from lightning_draco.reducers.buckets import bucket_length
-from lightning_draco.reducers.tree import TreeSum
 from lightning_draco.settings import BUCKET_BYTES
-
-GPU_COUNTS = (24, 96, 384, 1024)
-PARAMETER_COUNTS = {"25M": 25e6, "350M": 350e6, "1.3B": 1.3e9, "7B": 7e9}
-GIGA = 1e9
-# In GB/s, for a kernel that turns out far slower than its instruction count says.
-SLOW_HASH_RATE = 92
-
-
-@dataclass(frozen=True)
-class Cluster:
-    """The assumptions. Each is an option of the command."""
-
-    max_adversaries: int = field(default=1, metadata={"help": "faulty hosts tolerated"})
-    gpus_per_host: int = field(default=8, metadata={"help": "GPUs in a host, one rank each"})
-    bytes_per_value: int = field(default=4, metadata={"help": "size of one gradient value"})
-    tokens: int = field(default=16_384, metadata={"help": "tokens that a GPU processes between two votes"})
-    teraflops: float = field(default=400.0, metadata={"help": "TFLOP/s that a GPU sustains"})
-    # These two are what `benchmarks.kernel` gives for an H100, rounded down.
-    hash_rate: float = field(default=640.0, metadata={"help": "GB/s that a GPU hashes"})
-    checksum_rate: float = field(default=2500.0, metadata={"help": "GB/s at which a GPU takes checksums"})
-    memory_rate: float = field(default=2500.0, metadata={"help": "GB/s that a GPU reads or writes of its memory"})
-    host_hash_rate: float = field(default=3.0, metadata={"help": "GB/s that a rank hashes on its host"})
-    copy_rate: float = field(default=20.0, metadata={"help": "GB/s between a GPU and its host's memory"})
-    local_rate: float = field(default=200.0, metadata={"help": "GB/s that a GPU sends in a collective within a host"})
-    network_rate: float = field(default=50.0, metadata={"help": "GB/s of a host's network link, each way"})
-    direct_rate: float = field(default=1.0, metadata={"help": "GB/s that a rank fetches over its links, and checks"})
-    vote_time: float = field(default=1.0, metadata={"help": "ms that a step spends on headers and ballots"})
-    mate_time: float = field(default=0.05, metadata={"help": "ms that each lane-mate's headers add to that"})
-    check_every_n_steps: int = field(default=20, metadata={"help": "steps from one spot check to the next"})
-    bytes_per_token: float = field(default=16.0, metadata={"help": "size of a token in a batch that a check fetches"})
 
 
 def all_reduce_bytes(members: int, gradient_bytes: float) -> float:
@@ -75,9 +39,8 @@ def transfer_seconds(cluster: Cluster, hosts: int, gradient_bytes: float, partia
 
 
 def lane_transfer_seconds(cluster: Cluster, hosts: int, gradient_bytes: float) -> float:
-    """Return that time for the lane's tree. A host has one partial sum if its GPUs number a power of two."""
-    tree = TreeSum([shard // cluster.gpus_per_host for shard in range(hosts * cluster.gpus_per_host)], 0)
-    return transfer_seconds(cluster, hosts, gradient_bytes, max(map(len, tree.subtrees)))
+    """Return that time for the lane's tree."""
+    return transfer_seconds(cluster, hosts, gradient_bytes, count_partial_sums(cluster, hosts))
 
 
 def memory_passes(cluster: Cluster, hosts: int) -> float:
@@ -104,11 +67,6 @@ def step_seconds(compute: float, buckets: int, on_device: float, elsewhere: floa
     held_up_by_pass = backward + on_device * (buckets - 1) / buckets + each
     held_up_by_buckets = backward / buckets + on_device + elsewhere
     return compute / 3 + max(held_up_by_pass, held_up_by_buckets) + after
-
-
-def vote_seconds(cluster: Cluster, shards: int) -> float:
-    """Return the latency of a step's headers and ballots."""
-    return (cluster.vote_time + cluster.mate_time * (shards - 1)) / 1e3
 
 
 def project(cluster: Cluster, gpus: int, parameters: float, replicas: int | None = None) -> dict[str, float]:
@@ -186,48 +144,3 @@ def project_samples(cluster: Cluster, gpus: int, parameters: float) -> dict[str,
         ddp_seconds = step["DDP step (s)"] * step["shards"] / gpus  # for as many samples
         costs[name], with_latency[f"{name}, with latency"] = seconds / ddp_seconds, (seconds + latency) / ddp_seconds
     return costs | with_latency
-
-
-def main() -> None:
-    """Print the projection."""
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.cost_model", description=__doc__)
-    for option in fields(Cluster):
-        description = f"{option.metadata['help']} (default: {option.default:g})"
-        parser.add_argument(f"--{option.name.replace('_', '-')}", type=type(option.default), help=description)
-    chosen = {name: value for name, value in vars(parser.parse_args()).items() if value is not None}
-    for name, value in chosen.items():
-        is_time = name.endswith("_time")
-        if not (value > 0 or (is_time and value == 0)):
-            parser.error(
-                f"--{name.replace('_', '-')} must be {'zero or more' if is_time else 'above zero'}, not {value}"
-            )
-    cluster = Cluster(**chosen)
-    redundancy = 2 * cluster.max_adversaries + 1
-    smallest = redundancy * cluster.gpus_per_host
-    counts = sorted({smallest, *(gpus for gpus in GPU_COUNTS if gpus > smallest)})
-
-    print("A projection, not a measurement. It assumes:\n")
-    for option in fields(cluster):
-        print(f"- {option.metadata['help']}: {getattr(cluster, option.name):g}")
-    print(f"\nA step covers at least 2s + 1 = {redundancy} times fewer samples than DDP's on the same GPUs.\n")
-    rows = [
-        {"parameters": name, "GPUs": gpus, **project(cluster, gpus, parameters)}
-        for name, parameters in PARAMETER_COUNTS.items()
-        for gpus in counts
-    ]
-    print(markdown(rows))
-
-    # Whole hosts that fill the lanes of every mode, so that none has a spare.
-    unit = smallest * (cluster.max_adversaries + 1)
-    counts = sorted({max(unit, gpus // unit * unit) for gpus in GPU_COUNTS})
-    print("\nThe cost of a sample, over DDP's on the same GPUs:\n")
-    rows = [
-        {"parameters": name, "GPUs": gpus, **project_samples(cluster, gpus, parameters)}
-        for name, parameters in PARAMETER_COUNTS.items()
-        for gpus in counts
-    ]
-    print(markdown(rows))
-
-
-if __name__ == "__main__":
-    main()
