@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pytorch_lightning as pl
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils.data import DataLoader, random_split
 from transformers import AutoModelForCausalLM, AutoTokenizer, PreTrainedTokenizerBase
 
@@ -61,17 +61,29 @@ def collate(sentences: list[str], tokenizer: PreTrainedTokenizerBase, max_length
     return {**tokens, "labels": tokens["input_ids"].masked_fill(tokens["attention_mask"] == 0, IGNORED_LABEL)}
 
 
-def digest(model: nn.Module) -> str:
-    """Return a short hash of every bit of the model's state."""
-    state = hashlib.sha256()
-    for tensor in model.state_dict().values():
-        state.update(tensor.cpu().flatten().view(torch.uint8).numpy())
-    return state.hexdigest()[:16]
+def make_loaders(args: argparse.Namespace) -> tuple[DataLoader, DataLoader]:
+    """Return the batches to train on, and those to test on."""
+    train_set, test_set = random_split(read_reviews(args.data_dir), [0.9, 0.1], torch.Generator().manual_seed(0))
+    tokenizer = AutoTokenizer.from_pretrained(args.model)
+    tokenizer.pad_token = tokenizer.eos_token
+    tokenize = partial(collate, tokenizer=tokenizer, max_length=args.max_length)
+    return (
+        DataLoader(train_set, args.batch_size, shuffle=True, collate_fn=tokenize),
+        DataLoader(test_set, args.batch_size, collate_fn=tokenize),
+    )
 
 
-def parse_args() -> argparse.Namespace:
-    """Read the command line."""
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def digest(state: dict[str, Tensor]) -> str:
+    """Return a short hash of every bit of a model's state."""
+    hasher = hashlib.sha256()
+    for tensor in state.values():
+        hasher.update(tensor.cpu().flatten().view(torch.uint8).numpy())
+    return hasher.hexdigest()[:16]
+
+
+def make_parser(description: str) -> argparse.ArgumentParser:
+    """Return the command line's options."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data-dir", type=Path, default=Path("data"), help="holds rt-polaritydata")
     parser.add_argument("--model", default="distilbert/distilgpt2", help="a name on Hugging Face, or a folder")
     parser.add_argument("--max-adversaries", type=int, default=1, help="ranks tolerated, and ranks that attack")
@@ -86,17 +98,14 @@ def parse_args() -> argparse.Namespace:
     parser.add_argument("--max-steps", type=int, default=-1)
     parser.add_argument("--test-batches", type=int, help="test on this many batches (default: all)")
     parser.add_argument("--seed", type=int, default=0)
-    return parser.parse_args()
+    return parser
 
 
 def main() -> None:
     """Fine-tune, test and print the result."""
-    args = parse_args()
+    args = make_parser(__doc__).parse_args()
     pl.seed_everything(args.seed)
-    train_set, test_set = random_split(read_reviews(args.data_dir), [0.9, 0.1], torch.Generator().manual_seed(0))
-    tokenizer = AutoTokenizer.from_pretrained(args.model)
-    tokenizer.pad_token = tokenizer.eos_token
-    tokenize = partial(collate, tokenizer=tokenizer, max_length=args.max_length)
+    train_loader, test_loader = make_loaders(args)
 
     monitor = FaultMonitor()
     adversaries = [Adversary(args.attack, count=args.max_adversaries)] if args.attack else []
@@ -114,9 +123,9 @@ def main() -> None:
         enable_checkpointing=False,
     )
     model = LanguageModel(args.model, args.learning_rate)
-    trainer.fit(model, DataLoader(train_set, args.batch_size, shuffle=True, collate_fn=tokenize))
-    trainer.print(f"Lies caught: {sum(monitor.counts.values())}\nWeights: {digest(model)}")
-    for result in trainer.test(model, DataLoader(test_set, args.batch_size, collate_fn=tokenize), verbose=False):
+    trainer.fit(model, train_loader)
+    trainer.print(f"Lies caught: {sum(monitor.counts.values())}\nWeights: {digest(model.state_dict())}")
+    for result in trainer.test(model, test_loader, verbose=False):
         trainer.print(f"Test perplexity: {torch.tensor(result['test_loss']).exp():.1f}")
 
 

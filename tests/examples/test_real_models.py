@@ -6,6 +6,7 @@ from io import StringIO
 from unittest import mock
 
 import pytest
+import torch
 
 from tests import ranks
 from tests.examples.commands import EXAMPLES, data_folder, printed, python
@@ -79,3 +80,39 @@ def test_twenty_steps_are_bit_identical_under_attack(tmp_path, script, data_set,
     assert printed("Weights", attacked) == printed("Weights", clean)
     # A model of NaNs would have the same bits in both runs too.
     assert "loss=nan" not in attacked
+
+
+@pytest.mark.extra
+def test_sharded_distilgpt2(monkeypatch, tmp_path):
+    transformers = pytest.importorskip("transformers")
+    monkeypatch.syspath_prepend(EXAMPLES)
+    example = import_module("sharded")
+    sizes = ["--max-steps=2", "--batch-size=2", "--max-length=12", "--test-batches=1"]
+    command = ["sharded.py", f"--data-dir={data_folder('rt-polaritydata')}", *sizes]
+    file, folder = tmp_path / "file.ckpt", tmp_path / "folder.ckpt"
+
+    def output_of(*options):
+        def run(_):
+            with mock.patch("sys.argv", [*command, *options]), redirect_stdout(StringIO()) as output:
+                example.main()
+            return output.getvalue()
+
+        return ranks.run(run, 6, timeout=600)[0]
+
+    clean = output_of(f"--checkpoint={file}")
+    attacked = output_of("--attack=reversed_gradient", "--distributed-checkpoint", f"--checkpoint={folder}")
+    assert (printed("Lies caught", clean), printed("Lies caught", attacked)) == ("0", "2")
+    assert printed("Weights", attacked) == printed("Weights", clean)
+    assert folder.is_dir()
+
+    resumed = output_of(f"--resume={folder}", "--bf16", "--max-steps=3", "--epochs=2")
+    assert printed("Weights", resumed) != printed("Weights", clean)
+    # A guess among all tokens has a perplexity of 50,257, and a model of NaNs fails this too.
+    assert all(float(printed("Test perplexity", output)) < 5000 for output in (clean, resumed))
+
+    state = torch.load(file, weights_only=True, mmap=True)["state_dict"]
+    net = transformers.AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2")
+    assert not torch.equal(state["net.lm_head.weight"], net.lm_head.weight)
+    assert torch.equal(state["net.lm_head.weight"], state["net.transformer.wte.weight"])
+    net.load_state_dict({name.removeprefix("net."): tensor for name, tensor in state.items()})
+    assert example.digest({name: each.detach() for name, each in net.named_parameters()}) == printed("Weights", clean)
