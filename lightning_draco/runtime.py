@@ -263,7 +263,7 @@ def _build(
     decisions.vote_on_resuming(trainer, checkpoints.choose, patches)
     decisions.heal_before_saving(trainer, checkpoints.healed, patches)
     view.show(trainer, patches)
-    sharded.offer_mesh()
+    sharded.install()
 
     attendant = None
     if entrance is not None:

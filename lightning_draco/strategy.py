@@ -26,7 +26,7 @@ from lightning_draco.state import formats, receipts
 from lightning_draco.state.checkpoints import save_unvoted
 from lightning_draco.state.files import CheckpointFile
 from lightning_draco.state.folders import CheckpointFolder
-from lightning_draco.step import determinism, guards
+from lightning_draco.step import determinism, guards, sharded
 from lightning_draco.step.announcement import announce
 from lightning_draco.views.numbered import NumberedStrategy
 
@@ -199,12 +199,6 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
             super().tensor_init_context(empty_init and not is_meta),
             torch.device("meta") if is_meta else nullcontext(),
         ):
-            yield
-
-    @override
-    @contextmanager
-    def model_sharded_context(self) -> Iterator[None]:
-        with nullcontext() if self._current_runtime is None else self._runtime.sharded.configuring():
             yield
 
     @override
@@ -427,6 +421,7 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
     def on_exception(self, exception: BaseException) -> None:
         self._notices.explain(exception)
         determinism.explain(exception, self._settings)
+        sharded.explain(exception)
         if not self._is_connected:
             return
         # In a fit, all ranks act on SIGTERM together. Elsewhere one does, which mustn't pass for a crash.

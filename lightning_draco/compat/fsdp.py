@@ -1,7 +1,7 @@
 """The private parts of FSDP2, and of Lightning's support for it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from torch.nn import Module
 from lightning_draco.compat.dtensors import is_sliced
 from lightning_draco.compat.namespaces import lookup
 from lightning_draco.compat.patches import Patches
+from lightning_draco.compat.torch_internals import is_in_backward
 
 if TYPE_CHECKING:
     from pytorch_lightning import Trainer
@@ -21,13 +22,34 @@ if TYPE_CHECKING:
 # Since torch 2.9.
 TAKES_OWN_COLLECTIVES = hasattr(FSDPModule, "set_custom_all_gather")
 
+_STEPS = ("training_step", "validation_step", "test_step", "predict_step")
+
+
+def configures_model(trainer: "Trainer") -> bool:
+    """Whether the module has ``configure_model``."""
+    return lookup(trainer, "utilities.model_helpers:is_overridden")("configure_model", trainer.lightning_module)
+
+
+def configure_inside(trainer: "Trainer", context: Callable[[], AbstractContextManager[None]], patches: Patches) -> None:
+    """Run ``configure_model`` in a ``context``. ``init_module`` warns of any strategy that has one of its own."""
+
+    @contextmanager
+    def both(original: Callable[[], AbstractContextManager[None]]) -> Iterator[None]:
+        with context(), original():
+            yield
+
+    patches.wrap(trainer.precision_plugin, "module_init_context", both)
+
 
 def offer_mesh(trainer: "Trainer", num_shards: int, patches: Patches) -> None:
-    """Give a module that has ``configure_model`` the mesh that ``ModelParallelStrategy`` would, over the lane."""
-    module, kind = trainer.lightning_module, trainer.strategy.root_device.type
-    if lookup(trainer, "utilities.model_helpers:is_overridden")("configure_model", module):
-        mesh = init_device_mesh(kind, (num_shards, 1), mesh_dim_names=("data_parallel", "tensor_parallel"))
-        patches.set(module, "_device_mesh", mesh)
+    """Give the module the mesh that ``ModelParallelStrategy`` would, over the lane."""
+    kind, names = trainer.strategy.root_device.type, ("data_parallel", "tensor_parallel")
+    patches.set(trainer.lightning_module, "_device_mesh", init_device_mesh(kind, (num_shards, 1), mesh_dim_names=names))
+
+
+def is_in_step(trainer: "Trainer") -> bool:
+    """Whether a step or a backward pass is running, which no script leaves to some of its ranks."""
+    return is_in_backward() or trainer.lightning_module._current_fx_name in _STEPS
 
 
 def materialize(trainer: "Trainer") -> None:

@@ -163,6 +163,17 @@ class SliceVotes:
         self._keys = keys
         self._layout, self._rank = presence.attendance.layout, presence.attendance.rank
 
+    def require_whole_lane(self) -> None:
+        """Before a gather that a script may have left to one rank, which would wait for the others in vain."""
+        if self._presence.attendance.is_apart:
+            return
+        with self._presence.guard():
+            if isinstance(self._lanes.open(self._keys.ahead_of("a gather outside a step"), NOTHING), Combined):
+                raise DracoError(
+                    f"Rank {self._rank} calls the sharded model in a hook, and the rest of its lane doesn't. Each layer"
+                    " needs all shards' slices, so call the model on every rank, and leave only the logging to rank 0."
+                )
+
     def settle_gradients(self, key: Key, parameters: Sequence[Tensor]) -> Commit | Abort:
         """Give FSDP2's ``parameters`` the gradients that a quorum of lanes has."""
         operation = _Gradients(self._presence, parameters, *self.traffic.take_put_in())

@@ -107,6 +107,8 @@ def _replace(filesystem: fsspec.AbstractFileSystem, draft: str, target: str) -> 
     is_folder = filesystem.isdir(target) and not (is_local and filesystem.islink(target))
     names = storage.names_in(filesystem, target) if is_folder else []
     earlier = target if MAIN_FILE in names and all(map(is_piece, names)) else None
+    if earlier is None and is_folder and is_local:
+        raise IsADirectoryError("The path is a folder, with more in it than a sharded checkpoint. Choose another.")
     if earlier is not None and is_local:
         storage.replace(filesystem, target, earlier := f"{draft}.earlier")
     storage.replace(filesystem, draft, target)

@@ -57,7 +57,10 @@ class SliceSaver:
     def gather(self, checkpoint: dict[str, Any]) -> dict[str, Any]:
         """Give shard 0 the whole tensors, on the CPU. Each lane does that by itself, and the results are voted on."""
         checkpoint, parts = self._take_apart(checkpoint)
-        return replaced(checkpoint, {path: self._collect(part) for path, part in parts.items()})
+        wholes: dict[object, Tensor | None] = {}
+        for path, part in parts.items():
+            wholes.setdefault(_identity(path, part), self._collect(part))
+        return replaced(checkpoint, {path: wholes[_identity(path, part)] for path, part in parts.items()})
 
     def write_pieces(self, checkpoint: dict[str, Any], folder: CheckpointFolder) -> tuple[dict[str, Any], Index]:
         """Get the tensors into a draft of ``folder``, and return the rest of the checkpoint and their index."""
@@ -141,6 +144,12 @@ def own_slices(checkpoint: dict[str, Any]) -> dict[Path, int | None]:
     """The ``DTensor``s that callbacks and hooks have added, each with the dimension that it is cut along."""
     added = {key: value for key, value in checkpoint.items() if key not in ("state_dict", "optimizer_states")}
     return {path: dim_of(each) for path, each in leaves_of(added, DTensor).items()}
+
+
+def _identity(path: Path, part: Part) -> object:
+    """Tied weights are one tensor in the file."""
+    own = part.own
+    return path if own is None or not own.numel() else (own.data_ptr(), own.stride(), part.cut)
 
 
 def _refuse_hidden_slices(checkpoint: dict[str, Any]) -> None:

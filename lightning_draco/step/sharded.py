@@ -9,12 +9,14 @@ from itertools import chain
 from typing import TYPE_CHECKING
 
 import torch
+from torch import Tensor
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.fsdp import FullyShardedDataParallel
 from torch.optim import Optimizer
 
 from lightning_draco.compat import fsdp, zero
 from lightning_draco.compat.dtensors import is_sliced
+from lightning_draco.compat.notes import add_note
 from lightning_draco.compat.patches import Patches
 from lightning_draco.data.seeding import derive_seed
 from lightning_draco.protocol.layout import Layout
@@ -33,6 +35,17 @@ _USE_FSDP2 = (
     ' `strategy="draco_ddp"`.'
 )
 _USE_THE_MESH = 'Pass `mesh=self.device_mesh["data_parallel"]`, which is this rank\'s lane.'
+
+
+def explain(error: BaseException) -> None:
+    """Add the way out to the error of a script that saves by itself."""
+    modules = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_tb(error.__traceback__))
+    if isinstance(error, TypeError) and "torch.distributed.checkpoint.state_dict_saver" in modules:
+        add_note(
+            error,
+            "DRACO: `torch.distributed.checkpoint.save` sends pickles, and each lane would write the same files. Call"
+            " `trainer.save_checkpoint`, with `DracoStrategy(save_distributed_checkpoint=True)`.",
+        )
 
 
 @dataclass
@@ -55,14 +68,15 @@ class Sharded:
     patches: Patches
     _has_model: bool = False
 
-    def offer_mesh(self) -> None:
-        """Set ``self.device_mesh`` in the module, if the job can be sharded."""
-        if self._obstacle is None:
-            fsdp.offer_mesh(self.trainer, self.layout.num_shards, self.patches)
+    def install(self) -> None:
+        """Watch ``configure_model``, and give it ``self.device_mesh`` if the job can be sharded."""
+        if fsdp.configures_model(self.trainer):
+            fsdp.configure_inside(self.trainer, self._configuring, self.patches)
+            if self._obstacle is None:
+                fsdp.offer_mesh(self.trainer, self.layout.num_shards, self.patches)
 
     @contextmanager
-    def configuring(self) -> Iterator[None]:
-        """Around ``configure_model``."""
+    def _configuring(self) -> Iterator[None]:
         module = self.trainer.lightning_module
         self._find_slices()
         if module.device_mesh is not None:
@@ -148,7 +162,13 @@ class Sharded:
             raise ValueError(f"A sharded model needs torch 2.9 or later, and this is {torch.__version__}. Upgrade it.")
         for mesh in {*self.fsdp.meshes(), *(each.device_mesh for each in self.fsdp.parameters())}:  # type: ignore[attr-defined]
             self._check_mesh(mesh)
-        self.fsdp.route(votes.traffic.gather, votes.traffic.add_up, self.patches)
+
+        def gather(whole: Tensor, own: Tensor) -> None:
+            if not fsdp.is_in_step(self.trainer):
+                votes.require_whole_lane()
+            votes.traffic.gather(whole, own)
+
+        self.fsdp.route(gather, votes.traffic.add_up, self.patches)
         # On a GPU, torch gives each slice its own random numbers. On the CPU all shards would draw the same ones.
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(derive_seed(int(torch.randint(1 << 62, (), device="cpu")), self.shard))

@@ -6,6 +6,7 @@ import re
 import pytest
 import torch
 import torch.distributed as dist
+from torch.distributed import checkpoint
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
@@ -116,3 +117,22 @@ def test_a_colluding_attack_has_no_whole_gradient_to_work_on():
 def test_sharded_checkpoints_take_a_job_that_can_be_sharded(options):
     with pytest.raises(ValueError, match="is for a sharded job, but"):
         DracoStrategy(save_distributed_checkpoint=True, **options)
+
+
+@pytest.mark.extra
+def test_a_hook_that_calls_the_model_on_rank_0_alone_stops_the_job_at_once():
+    class Sampling(Sliced):
+        def on_train_epoch_end(self):
+            if self.trainer.is_global_zero:
+                self.net(torch.ones(1, 8))
+
+    assert all("call the model on every rank" in error for error in ranks.errors(lambda _: fit(Sampling()), 6))
+
+
+@pytest.mark.extra
+def test_a_script_that_saves_its_slices_by_itself_is_shown_the_way():
+    class Exporting(Sliced):
+        def on_train_epoch_end(self):
+            checkpoint.save(self.state_dict(), checkpoint_id="export")
+
+    assert all("save_distributed_checkpoint=True" in each.trace for each in ranks.launch(lambda _: fit(Exporting()), 6))

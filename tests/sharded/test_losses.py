@@ -92,10 +92,13 @@ def test_a_lie_while_a_lane_is_absent_stops_the_job():
 
 @pytest.mark.extra
 def test_a_lead_that_loses_its_lane_mate_in_a_save_leaves_the_draft_to_its_stand_in():
+    mishap = Mishap("kill", 1, "pieces", 0, returns=False)
+
     def run(rank):
         def write(*args, original=SliceSaver._write):
             original(*args)
             if rank == 1:
+                mishap.marker.touch()
                 os.kill(os.getpid(), signal.SIGKILL)
 
         def draft(*args, original=CheckpointFolder.draft):
@@ -103,7 +106,7 @@ def test_a_lead_that_loses_its_lane_mate_in_a_save_leaves_the_draft_to_its_stand
             original(*args)
 
         SliceSaver._write, CheckpointFolder.draft = write, draft
-        return project(Sliced, (), rank)[1], sorted(os.listdir("checkpoints"))
+        return project(Sliced, [mishap], rank)[1], sorted(os.listdir("checkpoints"))
 
     outcomes = ranks.launch(run, 6)
     assert [each.value for each in outcomes[2:]] == [(unbroken(Sliced, 6)[1], ["last.ckpt"])] * 4

@@ -1,7 +1,7 @@
 """FSDP2, ZeRO and `torch.distributed.checkpoint`, as far as one process shows them. `tests/sharded/` has the rest."""
 
 import tempfile
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from unittest import mock
 
@@ -45,6 +45,30 @@ def mesh_and_meta_device(stock):
     with mock.patch.object(run.module, "_apply") as move, fsdp.leaving_slices_in_place(run.trainer.strategy):
         run.trainer.strategy.teardown()
     same("how often the module was moved", move.call_count, 0)
+
+
+@contract("compat/fsdp.py", unspied=("precision_plugin.module_init_context",), reads=("_current_fx_name",))
+def configuring(stock):
+    """`configure_model` alone runs in the precision plugin's `module_init_context`, and a step shows in its name."""
+    seen = []
+
+    @contextmanager
+    def around():
+        seen.append("before")
+        yield
+        seen.append("after")
+
+    def step(self, batch, batch_idx):
+        seen.append(fsdp.is_in_step(self.trainer))
+
+    hooks = {"configure_model": lambda self: seen.append(fsdp.is_in_step(self.trainer)), "test_step": step}
+    run = stock.run(hooks=hooks)
+    fsdp.configure_inside(run.trainer, around, Patches())
+    with run.trainer.init_module():
+        pass
+    run.do("test", verbose=False)
+    same("whether it has the hook", fsdp.configures_model(run.trainer), True)
+    same("what ran", seen, ["before", False, "after", True, True])
 
 
 @contract(
