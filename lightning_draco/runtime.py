@@ -356,6 +356,7 @@ def _make_lane(
     tree = TreeSum([nodes[rank] for rank in layout.lanes[index]], layout.shard_of(connection.transport.rank))
     patches.on_undo(tree.release)
     lane = TorchLane(layout.lanes[index], connection.own_lane, tree, connection.transport, presence)
+    patches.on_undo(lane.release)
     if not presence.attendance.is_broken:
         lane.connect(device)
     return lane

@@ -20,6 +20,7 @@ from lightning_draco.connection import meeting
 from lightning_draco.connection.arrival import NOT_FOUND, job_file, look_for_job, reminding
 from lightning_draco.errors import DracoError
 from lightning_draco.protocol.attendance import Attendance
+from lightning_draco.reducers import nccl
 from lightning_draco.runtime import Runtime, build_runtime
 from lightning_draco.settings import CHECK_EVERY_N_STEPS, HEARTBEAT_TIMEOUT, Settings, check_choice, check_duration
 from lightning_draco.state import formats, receipts
@@ -162,7 +163,11 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
         if may_join := self._settings.survives_losses and not (had_group or meeting.has_ever_met()):
             self._join_if_running()
         try:
-            with reminding(self.process_rank) if may_join else nullcontext(), self._counting_processes():
+            with (
+                reminding(self.process_rank) if may_join else nullcontext(),
+                self._counting_processes(),
+                nccl.making_groups(nccl.OF_THE_WORLD if self._settings.survives_losses else {}),
+            ):
                 super().setup_environment()
         except RuntimeError as error:
             if not isinstance(error, torch.distributed.DistError) and "gloo" not in str(error).lower():

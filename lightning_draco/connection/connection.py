@@ -15,7 +15,8 @@ from lightning_draco.protocol.job_file import JobFile
 from lightning_draco.protocol.journal import Journal
 from lightning_draco.protocol.layout import Layout
 from lightning_draco.protocol.places import Place
-from lightning_draco.reducers.lane import GRACE, LaneGroups, without_nccl_watchdog
+from lightning_draco.reducers import nccl
+from lightning_draco.reducers.lane import GRACE, LaneGroups
 from lightning_draco.transport.address import Contact, is_endpoint
 from lightning_draco.transport.transport import Transport
 from lightning_draco.transport.zeromq import ZeroMQLinks
@@ -83,7 +84,7 @@ class Connection:
         if key not in self._lanes:
             for_bytes = for_sums = [new_group(lane, "gloo", timeout + GRACE) for lane in lanes]
             if backend != "gloo":
-                with without_nccl_watchdog():
+                with nccl.making_groups(nccl.OF_A_LANE):
                     for_sums = [new_group(lane, backend, timeout + GRACE) for lane in lanes]
             # Members find each other through a store in rank 0's process, so that must not end before all have.
             self._swap(b"\0")

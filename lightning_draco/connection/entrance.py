@@ -18,7 +18,8 @@ from lightning_draco.protocol.presence import Presence
 from lightning_draco.protocol.reception import Opening, Reception
 from lightning_draco.protocol.roster import Roster
 from lightning_draco.protocol.visit import Over, Ticket, Visit
-from lightning_draco.reducers.lane import GRACE, LaneGroups, without_nccl_watchdog
+from lightning_draco.reducers import nccl
+from lightning_draco.reducers.lane import GRACE, LaneGroups
 from lightning_draco.transport.door import Door
 from lightning_draco.transport.transport import Transport
 from lightning_draco.transport.zeromq import ZeroMQLinks
@@ -103,7 +104,7 @@ class Entrance:
             return process_groups.meet_at(store, name, members.index(rank), len(members), _MEETING, timeout + GRACE)
 
         for_bytes = meet("gloo")
-        with without_nccl_watchdog():
+        with nccl.making_groups(nccl.OF_A_LANE):
             return LaneGroups(for_bytes, for_bytes if backend == "gloo" else meet(backend))
 
     def close(self) -> None:

@@ -1,6 +1,6 @@
 """A lane's collectives, through ``torch.distributed``, in a process group that holds that lane alone."""
 
-import os
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -19,6 +19,7 @@ from lightning_draco.digest.payload import allocate, as_tensor
 from lightning_draco.protocol.keys import Key
 from lightning_draco.protocol.lanes import Job
 from lightning_draco.protocol.presence import Patience, Presence
+from lightning_draco.reducers.nccl import Lookout
 from lightning_draco.reducers.tree import Exchange, Transfers, TreeSum
 from lightning_draco.transport.frames import Cause, Missing
 from lightning_draco.transport.transport import Transport
@@ -29,7 +30,6 @@ _BLOCK_VALUES = 1 << 24
 _BLOCK_BYTES = 1 << 28
 _LOOK_UP_SECONDS = 0.25
 _SUM_TAG, _UNUSED_TAG = 0, 1
-_NCCL_ERRORS = "TORCH_NCCL_ASYNC_ERROR_HANDLING"  # each group reads it once, as it is made
 # A back end's own timeout closes the group without a word of who was late, so ours must come first.
 GRACE = timedelta(minutes=1)
 
@@ -39,18 +39,6 @@ class LaneGroups(NamedTuple):
 
     for_bytes: dist.ProcessGroup
     for_sums: dist.ProcessGroup
-
-
-@contextmanager
-def without_nccl_watchdog() -> Iterator[None]:
-    """For making a lane's groups. The watchdog would end a rank whose lane-mate is lost, where it could come back."""
-    before = os.environ.get(_NCCL_ERRORS)
-    os.environ[_NCCL_ERRORS] = "0"
-    try:
-        yield
-    finally:
-        del os.environ[_NCCL_ERRORS]
-        os.environ.update({} if before is None else {_NCCL_ERRORS: before})
 
 
 class TorchLane:
@@ -77,6 +65,9 @@ class TorchLane:
         self._tree = tree
         self._transport = transport
         self._presence = presence
+        self._lookout: Lookout | None = None
+        self._aborted: dist.ProcessGroup | None = None
+        self._aborting = threading.Lock()
 
     def connect(self, device: torch.device) -> None:
         """With new groups, all ranks of the lane call this. NCCL meets in its first call, through a store.
@@ -86,6 +77,13 @@ class TorchLane:
         if not self._is_gloo:
             nothing, lengths = torch.empty(0, device=device), [0] * len(self._ranks)
             self.groups.for_sums.alltoall_base(nothing, nothing.clone(), lengths, lengths).wait()
+            self.release()
+            self._lookout = Lookout(self._has_lost_a_mate, partial(self._abort, self.groups.for_sums))
+
+    def release(self) -> None:
+        """Stop looking out for lost lane-mates in the background."""
+        if self._lookout is not None:
+            self._lookout.stop()
 
     def gather(self, key: Key, own: memoryview, lengths: Sequence[int]) -> list[memoryview]:
         """Return each shard's bytes. They come straight from it, where an all-gather would relay them."""
@@ -158,19 +156,34 @@ class TorchLane:
             except Exception as error:  # this rank's own, such as a lack of memory
                 own_error = error
             else:
+                if self._aborted is self.groups.for_sums:  # a kernel that is aborted ends as if it had its result
+                    raise _BackendError(RuntimeError("The lane's group was aborted."))
                 return
         raise own_error
 
     def hang_up(self) -> None:
         """End any pending collective, which would keep the process from exiting."""
+        self.release()
         if not self._is_gloo:
-            with suppress(RuntimeError):
-                self.groups.for_sums.abort()
+            self._abort(self.groups.for_sums)
         # gloo has no call to close a group's links, but closes them all when a wait for one peer times out.
         for place in (self._members.index(mate) for mate in self._mates):
             with suppress(RuntimeError):
                 nothing = torch.empty(1, device="cpu")
                 self.groups.for_bytes.recv([nothing], place, _UNUSED_TAG).wait(timedelta(milliseconds=1))
+
+    def _abort(self, group: dist.ProcessGroup) -> None:
+        with self._aborting, suppress(RuntimeError):
+            if self._aborted is not group:
+                self._aborted = group
+                group.abort()
+
+    def _has_lost_a_mate(self) -> bool:
+        """One that has raised may go on with the same groups, if all the others raise too."""
+        for mate in self._ring:
+            self._transport.links.watch(mate)
+        gone = self._transport.gone(self._mates).values()
+        return any(why.cause is not Cause.RAISED for why in gone) or bool(self._transport.silent(self._mates))
 
     @property
     def _is_gloo(self) -> bool:

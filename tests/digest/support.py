@@ -51,7 +51,8 @@ def plain_bytes(part):
     if not isinstance(part, torch.Tensor):
         return bytes(part)
     copy = torch.empty(part.numel(), dtype=part.dtype)
-    copy.view(part.shape).copy_(part.detach())
+    # A copy from a GPU gets the sign of a strided, negated view wrong.
+    copy.view(part.shape).copy_(part.detach().clone())
     return copy.view(torch.uint8).numpy().tobytes() if part.numel() else b""
 
 

@@ -20,6 +20,7 @@ from lightning_draco.errors import DracoError
 from lightning_draco.reducers.traffic import Traffic
 from lightning_draco.state import saving, storage
 from lightning_draco.state.files import CheckpointFile
+from lightning_draco.state.formats import read_stamp
 from lightning_draco.state.slices import leaves_of
 from lightning_draco.state.verification import verify
 from lightning_draco.state.voted import digest_of
@@ -330,3 +331,13 @@ def test_containers_that_hold_each_other_are_looked_through_once():
         node.update(enumerate(nodes))
     shared = [torch.ones(1)]
     assert list(leaves_of({"graph": nodes, "a": shared, "b": shared}, torch.Tensor)) == [("a", 0), ("b", 0)]
+
+
+def test_only_a_folder_has_the_new_format_and_a_later_one_is_refused(saved):
+    entry = torch.load(saved[0] / "fsdp-folder.ckpt" / "meta.pt")["draco"]
+    assert (entry["version"], entry["pieces"]["shards"]) == (2, 2)
+    assert entry["pieces"].keys() == {"shards", "tensors", "files", "metadata"}
+    assert entry["pieces"]["tensors"][0] == [["state_dict", "net.0.0.weight"], [16, 8], "torch.float32", 0, 0]
+    assert torch.load(saved[0] / "fsdp-file.ckpt")["draco"] == {"version": 1, "seed": 1}
+    with pytest.raises(DracoError, match="format version 3"):
+        read_stamp({"draco": entry | {"version": 3}}, None)
