@@ -27,7 +27,8 @@ class Outcome(NamedTuple):
     """What a comparison found.
 
     Attributes:
-        model: The digests of what all shards have in common, after the healing.
+        model: The digests of what all shards have in common, after the healing. Where some of that has no quorum, it is
+            unlike any other rank's.
         present: The ranks that took part.
         faulty: Those that were outvoted in something that honest ranks can't differ in.
         disputed: The slices that have no quorum.
@@ -123,6 +124,9 @@ class Healer:
         self._ownership.remember(agreed, state)
         common = [name for name, entry in state.items() if entry.rule is entries.MODEL and not entry.is_slice]
         model = [taken.get(name, values[name]).claim.digest for name in common]
+        if not agreed.keys() >= set(common):
+            # A spare's vote could make this pass for shared, and the outvoted replica would then never be healed.
+            model = [b"unsettled on rank %d" % self._rank]
         disputed = [name for name, entry in state.items() if entry.is_slice and name not in agreed]
         return Outcome(model, set(comparison.listings), faulty, disputed)
 

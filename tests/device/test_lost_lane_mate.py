@@ -2,6 +2,7 @@
 
 import pytest
 
+from lightning_draco.reducers.peer import PeerReducer
 from tests import ranks
 from tests.device.collectives import BACKEND
 from tests.device.machines import Machine
@@ -40,3 +41,17 @@ def test_the_other_lanes_go_on_to_the_unbroken_runs_bits(machine):
     finished = [outcome.value for outcome in outcomes if outcome.value is not None]
     assert len(finished) == 4, [outcome.error for outcome in outcomes]
     assert all(same_bits(result.state, unbroken.state) for result in finished)
+
+
+@pytest.mark.slow
+def test_a_rank_that_is_stuck_waiting_for_its_device_is_freed(monkeypatch):
+    """As it is while CUDA loads a kernel."""
+
+    def submit(self, parameters, original=PeerReducer.submit):
+        while not self._open.is_idle(1):
+            pass
+        return original(self, parameters)
+
+    monkeypatch.setattr(PeerReducer, "submit", submit)
+    survivor, _ = lose_rank_1(Machine(NAME, 2, BACKEND), max_adversaries=0)
+    assert survivor.error.startswith("DracoError: Rank 0 waited for rank 1"), survivor.trace

@@ -71,3 +71,12 @@ def test_a_lane_that_breaks_in_a_backward_pass_comes_back(backend):
     results = Machine("cuda", 6, backend).run(run)
     assert all(same_bits(broken.state, unbroken.state) for unbroken, broken in results)
     assert {event["kind"] for event in results[0][1].events} == {"lost", "joined"}
+
+
+@pytest.mark.parametrize("place", ["forward", "backward"])
+def test_the_other_lanes_go_on_when_a_rank_is_killed_under_nccl(place):
+    machine, fate = Machine("cuda", 6, "nccl"), FateInLayers([Mishap("kill", 3, place, 0, returns=False, batch=2)])
+    unbroken = machine.run(lambda job: on_gpu(job, Sliced()))[0]
+    outcomes = ranks.launch(lambda _: on_gpu(machine.job(), Sliced(), fate), 6)
+    assert all(same_bits(outcomes[rank].value.state, unbroken.state) for rank in (0, 1, 4, 5))
+    assert not any("dump signal" in each.output for each in outcomes), "torch would end those ranks minutes later"

@@ -13,6 +13,7 @@ from lightning_draco.step import replay
 from tests.data.loaders import Stream
 from tests.losses.project import Mishap, Project, assert_unharmed, launch_project, run_project, unbroken
 from tests.ranks import errors, launch, run
+from tests.state.support import After, flip_weight
 from tests.step.modules import Gathers
 from tests.training import Classifier, loader, same_bits, train
 
@@ -165,3 +166,9 @@ def test_after_a_lane_is_killed_on_6_hosts_a_liar_is_settled_by_referees(variant
     assert_unharmed(outcomes, unbroken(6, epochs=2, variant=variant), present=[0, 1, 4, 5])
     assert outcomes[0].value.counts == {0: 16 - first_lie}
     assert "A wrong gradient is now computed again on other ranks" in outcomes[0].output
+
+
+def test_a_spare_makes_up_the_quorum_that_heals_a_replicas_weights():
+    results = run(lambda rank: train(After(2, 1, flip_weight), replicas=2, trainer=SHORT), 3)
+    assert all(same_bits(result.state, default(3)) for result in results)
+    assert set(results[0].counts) == {1}
