@@ -357,6 +357,8 @@ def _make_lane(
     patches.on_undo(tree.release)
     lane = TorchLane(layout.lanes[index], connection.own_lane, tree, connection.transport, presence)
     patches.on_undo(lane.release)
-    if not presence.attendance.is_broken:
+    if presence.attendance.is_broken:
+        lane.look_out()
+    else:
         lane.connect(device)
     return lane

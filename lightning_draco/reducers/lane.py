@@ -77,7 +77,12 @@ class TorchLane:
         if not self._is_gloo:
             nothing, lengths = torch.empty(0, device=device), [0] * len(self._ranks)
             self.groups.for_sums.alltoall_base(nothing, nothing.clone(), lengths, lengths).wait()
-            self.release()
+        self.look_out()
+
+    def look_out(self) -> None:
+        """Until `release`, free this rank from a collective on the device if a lane-mate is lost."""
+        self.release()
+        if not self._is_gloo:
             self._lookout = Lookout(self._has_lost_a_mate, partial(self._abort, self.groups.for_sums))
 
     def release(self) -> None:
