@@ -117,9 +117,9 @@ def test_a_checkpoint_loads_without_this_package(written):
 
 
 def test_a_newer_checkpoint_is_refused_on_every_rank(written, tmp_path):
-    torch.save(torch.load(written, weights_only=True) | {"draco": {"version": 2}}, tmp_path / "new.ckpt")
+    torch.save(torch.load(written, weights_only=True) | {"draco": {"version": 3}}, tmp_path / "new.ckpt")
     for error in errors(lambda rank: fit(resume=tmp_path / "new.ckpt"), 3):
-        assert "has format version 2, but this lightning-draco reads up to version 1" in error
+        assert "has format version 3, but this lightning-draco reads up to version 2" in error
 
 
 def test_a_newer_receipt_or_monitor_state_is_refused(stored, capsys):
