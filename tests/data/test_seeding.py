@@ -62,6 +62,7 @@ def draws():
     )
 
 
+@pytest.mark.slow
 def test_replicas_draw_alike_and_hooks_draw_alike_on_all_ranks(draws):
     for ranks in draws:
         assert [own for own, _ in ranks] == [own for own, _ in ranks[:2]] * 3

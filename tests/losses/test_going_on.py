@@ -21,6 +21,7 @@ from tests.training import Classifier, loader, make_trainer, same_bits
 from tests.wire import runtime_of
 
 
+@pytest.mark.slow
 def test_another_rank_does_the_work_of_a_rank_0_that_was_killed_in_a_save():
     outcomes, reference = launch_project([Mishap("kill", 0, "save", 1, returns=False)], 3), unbroken(3)
     assert_unharmed(outcomes, reference, present=[1, 2])

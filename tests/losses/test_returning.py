@@ -20,6 +20,7 @@ def suspects_in(result):
     return {(kind, rank) for kind, rank, _ in result.story() if kind not in ("lost", "joined", "lane")}
 
 
+@pytest.mark.slow
 def test_after_a_return_a_liar_in_another_lane_is_outvoted_and_named():
     """Rank 0 is a new process by then, and rank 2 has raised. No quorum against rank 1 is without them."""
     mishaps = [Mishap("kill", 0, "step", 0), Mishap("raise", 2, "loader", 1, batch=1)]

@@ -21,6 +21,7 @@ def false_digest_for(*victims):
     return forge
 
 
+@pytest.mark.slow
 def test_fooling_some_peers_causes_no_hang_and_no_wrong_bit():
     """Rank 2 votes with ranks 0 and 4, and rank 3 with ranks 1 and 5."""
 

@@ -95,7 +95,7 @@ def launch(size, liar, names):
 
 
 LAUNCHES = [
-    (6, 0, FEW, ()),
+    (6, 0, FEW, pytest.mark.slow),
     (9, 5, FEW, pytest.mark.slow),
     (6, 4, tuple(LIES)[len(FEW) :], pytest.mark.slow),
     (9, 0, tuple(LIES), pytest.mark.extra),

@@ -220,6 +220,7 @@ class Counting(torch.optim.SGD):
         return loss
 
 
+@pytest.mark.slow
 def test_an_optimizers_own_entries_are_healed_and_a_modules_data_is_left_out():
     class Model(DistillingAndSaving):
         def configure_optimizers(self):

@@ -30,6 +30,7 @@ def unbroken(tmp_path_factory):
     return folder, state
 
 
+@pytest.mark.slow
 def test_a_rank_that_reads_another_file_or_none_is_sent_the_right_one(unbroken):
     folder, clean = unbroken
     paths = [folder / "3.ckpt", folder / "changed.ckpt", folder / "cut.ckpt", folder / "missing.ckpt", None]

@@ -18,7 +18,8 @@ def plain(*callbacks, **strategy):
     return train(*callbacks, model=Classifier(), data=loader(), **strategy)
 
 
-@pytest.mark.parametrize(("world_size", "s"), [(4, 1), pytest.param(5, 2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("world_size", "s"), [(4, 1), (5, 2)])
 def test_the_cyclic_code_ends_where_ddp_does(world_size, s):
     adversaries = [Adversary(attack, count=s) for attack in PAPER_ATTACKS]
     adversaries += [Adversary(attack, count=s) for attack in ("nan", "gaussian", "alie", "inner_product")]

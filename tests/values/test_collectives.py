@@ -63,6 +63,7 @@ def collectives(liar):
     return body
 
 
+@pytest.mark.slow
 def test_every_collective_gives_the_honest_result_whoever_lies():
     importlib.import_module("torchmetrics.detection.mean_ap")
     cases = [(name, liar) for name in SETTINGS for liar in (None, 0, 3, 6)]  # rank 6 is a spare
