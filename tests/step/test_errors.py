@@ -143,7 +143,7 @@ CASES = {
     "raw_collective": (Case(AllReduces), "repetition", 3, ("called `torch.distributed` itself", "self.all_gather")),
     "sync_grads": (Case(GathersGradients), "cyclic", 3, ("around the code",)),
     "sync_batchnorm": (Case(lambda: with_layer(lambda: nn.SyncBatchNorm(3))), "cyclic", 3, ("past the code",)),
-    "sharded_optimizer": (Case(Sharded), "repetition", 3, ("past the vote", "plain optimizer")),
+    "sharded_optimizer": (Case(Sharded), "repetition", 3, ("be sharded", "draco_ddp")),
     "lazy_layer": (Case(lambda: with_layer(lambda: nn.LazyLinear(3))), "repetition", 3, ("dummy batch",)),
     "too_few_samples": (Case(data=lambda _: loader(2)), "cyclic", 3, ("2 samples, too few for 3 shards",)),
     "empty_stream": (loading(one_sample), "repetition", 6, ("empty on the shards [1]",)),
