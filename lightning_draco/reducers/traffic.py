@@ -17,8 +17,8 @@ from lightning_draco.reducers.lane import TorchLane
 from lightning_draco.reducers.tree import Transfers
 from lightning_draco.timing import Phases
 
-# How many collectives of a backward pass the host may be ahead of a GPU. It can't watch its lane-mates while it waits
-# for the device, as it would with a full queue of kernels, or for a `.item()` in the forward pass.
+# How many collectives of a backward pass the host may be ahead of a GPU. It can't give up on a late lane-mate while it
+# waits for the device, as it would with a full queue of kernels, or for a `.item()` in the forward pass.
 _AHEAD_IN_BACKWARD = 4
 
 
@@ -55,7 +55,11 @@ class Traffic:
         self._received: list[Tensor] = []
         self._put_in: list[Tensor] = []
         self._calls: list[tuple[str, int]] = []
-        self.has_summed = False
+
+    @property
+    def has_summed(self) -> bool:
+        """Whether there has been a sum since `take_put_in`."""
+        return any(kind == "sum" for kind, _ in self._calls)
 
     def gather(self, whole: Tensor, own: Tensor) -> None:
         """Fill ``whole`` with each shard's ``own``."""
@@ -86,7 +90,6 @@ class Traffic:
             lane.sum_slices(own, whole.view(self._num_shards, -1))
 
         self._calls.append(("sum", own.nbytes))
-        self.has_summed = True
         self.run(work)
 
     def swap_on_host(self, sends: Transfers, receives: Transfers) -> None:
@@ -107,7 +110,7 @@ class Traffic:
         """Since the last call: a digest of what this rank has added to the sums, and one of the collectives' sizes."""
         self.finish()
         checksums, calls = self._put_in, self._calls
-        self._put_in, self._calls, self.has_summed = [], [], False
+        self._put_in, self._calls = [], []
         return _digest(checksums), blake3(repr(calls).encode()).digest()
 
     def run(self, work: Callable[[TorchLane], None]) -> None:

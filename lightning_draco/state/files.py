@@ -106,13 +106,15 @@ def _replace(filesystem: fsspec.AbstractFileSystem, draft: str, target: str) -> 
     is_local = storage.is_local(filesystem)
     is_folder = filesystem.isdir(target) and not (is_local and filesystem.islink(target))
     names = storage.names_in(filesystem, target) if is_folder else []
-    earlier = target if MAIN_FILE in names and all(map(is_piece, names)) else None
-    if earlier is None and is_folder and is_local:
-        raise IsADirectoryError("The path is a folder, with more in it than a sharded checkpoint. Choose another.")
-    if earlier is not None and is_local:
+    is_sharded = MAIN_FILE in names and all(map(is_piece, names))
+    if is_folder and is_local:
+        if not is_sharded:
+            raise IsADirectoryError("The path is a folder, with more in it than a sharded checkpoint. Choose another.")
         storage.replace(filesystem, target, earlier := f"{draft}.earlier")
-    storage.replace(filesystem, draft, target)
-    for name in names if earlier is not None else ():
-        storage.remove(filesystem, f"{earlier}/{name}")
-    if earlier is not None and is_local:
+        storage.replace(filesystem, draft, target)
         storage.remove_tree(filesystem, earlier)
+        return
+    # In an object store, a file and a folder can have the same name.
+    storage.replace(filesystem, draft, target)
+    for name in names if is_sharded else ():
+        storage.remove(filesystem, posixpath.join(target, name))
