@@ -198,13 +198,12 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
     @override
     @contextmanager
     def tensor_init_context(self, empty_init: bool | None = None) -> Iterator[None]:
-        # As under `ModelParallelStrategy`. Memory that is left as it was found would pass for first weights.
-        is_meta = bool(empty_init) and self._settings.obstacle_to_sharding is None
-        with (
-            super().tensor_init_context(empty_init and not is_meta),
-            torch.device("meta") if is_meta else nullcontext(),
-        ):
-            yield
+        if empty_init and self._settings.obstacle_to_sharding is None:
+            with self.precision_plugin.tensor_init_context(), fsdp.building_on_meta(otherwise=self.root_device):
+                yield
+        else:
+            with super().tensor_init_context(empty_init):
+                yield
 
     @override
     def setup(self, trainer: "Trainer") -> None:

@@ -1,7 +1,8 @@
 """The private parts of FSDP2, and of Lightning's support for it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from torch.distributed.fsdp import FSDPModule
 from torch.nn import Module
 
 from lightning_draco.compat.dtensors import is_sliced
-from lightning_draco.compat.namespaces import lookup
+from lightning_draco.compat.namespaces import NAMESPACES, lookup
 from lightning_draco.compat.patches import Patches
 from lightning_draco.compat.torch_internals import is_in_backward
 
@@ -28,6 +29,32 @@ _STEPS = ("training_step", "validation_step", "test_step", "predict_step")
 def configures_model(trainer: "Trainer") -> bool:
     """Whether the module has ``configure_model``."""
     return lookup(trainer, "utilities.model_helpers:is_overridden")("configure_model", trainer.lightning_module)
+
+
+@contextmanager
+def building_on_meta(otherwise: torch.device) -> Iterator[None]:
+    """Make tensors on the meta device, as ``ModelParallelStrategy`` does, unless the module can't shard itself.
+
+    A script for DDP may load weights here, which the meta device would drop. Nothing says which kind of script it is
+    until its first ``LightningModule`` is made: one with no ``configure_model`` is built on ``otherwise``.
+    """
+    patches = Patches()
+
+    def see_module(base: Any, original: Callable[..., None], module: Module, *args: Any, **kwargs: Any) -> None:
+        patches.undo()
+        if type(module).configure_model is base.configure_model and torch.empty(0).is_meta:  # type: ignore[attr-defined]
+            device.close()
+            device.enter_context(otherwise)
+        original(module, *args, **kwargs)
+
+    with ExitStack() as device:
+        device.enter_context(torch.device("meta"))
+        try:
+            for namespace in NAMESPACES:
+                patches.wrap(namespace.LightningModule, "__init__", partial(see_module, namespace.LightningModule))
+            yield
+        finally:
+            patches.undo()
 
 
 def configure_inside(trainer: "Trainer", context: Callable[[], AbstractContextManager[None]], patches: Patches) -> None:

@@ -29,7 +29,7 @@ def check_materialized(module: torch.nn.Module) -> None:
         if tensor.is_meta:
             raise ValueError(
                 f'`{name}` is on the meta device, and nothing has sharded the model. Under `view="ddp"`,'
-                " `init_module(empty_init=True)` builds there, as it does for `ModelParallelStrategy`: pass"
+                " `init_module(empty_init=True)` builds there whatever `configure_model` could shard: pass"
                 " `empty_init=False`, or build the model on a real device."
             )
 

@@ -39,7 +39,7 @@ def with_deepspeed(self):
 
 def empty(trainer):
     with trainer.init_module(empty_init=True):
-        return Plain()
+        return configured(lambda self: None)
 
 
 def seeded_by_process(self):

@@ -174,6 +174,36 @@ def test_a_model_is_built_on_the_meta_device_or_unseeded_and_each_rank_holds_its
     assert (weight[:8] - weight[8:]).abs().mean() > 0.1, "The shards drew the same numbers."
 
 
+@pytest.mark.parametrize("namespace", ["pytorch_lightning", "lightning.pytorch"])
+def test_an_empty_module_that_cannot_shard_itself_takes_a_checkpoint_as_under_ddp(namespace, tmp_path):
+    lightning = pytest.importorskip(namespace)
+
+    class Loaded(lightning.LightningModule):
+        def __init__(self, width):
+            super().__init__()
+            self.save_hyperparameters()
+            self.layer = nn.Linear(width, 1)
+
+    class Sharding(Loaded):
+        def configure_model(self):
+            self.part = Loaded(2)
+
+    state, original = Loaded(3).state_dict(), lightning.LightningModule.__init__
+    torch.save({"state_dict": state, "pytorch-lightning_version": lightning.__version__}, tmp_path / "a.ckpt")
+    trainer = lightning.Trainer(strategy="draco_ddp", accelerator="cpu", devices=3, precision="64-true", logger=False)
+    with trainer.init_module(empty_init=True):
+        loaded = Loaded.load_from_checkpoint(tmp_path / "a.ckpt", width=3)
+    assert same_bits(loaded.state_dict(), {name: each.double() for name, each in state.items()})
+    assert loaded.hparams == {"width": 3}
+    with trainer.init_module(empty_init=True):
+        (sharding := Sharding(3)).configure_model()
+    assert all(each.is_meta for each in sharding.parameters())
+    with trainer.init_module(empty_init=True):
+        pass
+    assert lightning.LightningModule.__init__ is original
+    assert not torch.empty(0).is_meta
+
+
 @pytest.mark.extra
 def test_later_runs_and_calls_use_the_sharded_model():
     class Predicting(Sliced):

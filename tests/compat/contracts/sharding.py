@@ -47,6 +47,21 @@ def mesh_and_meta_device(stock):
     same("how often the module was moved", move.call_count, 0)
 
 
+@contract("compat/fsdp.py", unspied=("LightningModule.__init__",))
+def building(stock):
+    """A module's layers are made after `LightningModule.__init__`, from where the default device can be changed."""
+
+    class Built(stock.find("core.module:LightningModule")):
+        def __init__(self):
+            super().__init__()
+            self.layer = nn.Linear(1, 1)
+
+    for hooks in ({}, {"configure_model": lambda self: None}):
+        with fsdp.building_on_meta(otherwise=torch.device("cpu")):
+            module = type("Hooked", (Built,), hooks)()
+        same("whether the layer is on the meta device", module.layer.weight.is_meta, bool(hooks))
+
+
 @contract("compat/fsdp.py", unspied=("precision_plugin.module_init_context",), reads=("_current_fx_name",))
 def configuring(stock):
     """`configure_model` alone runs in the precision plugin's `module_init_context`, and a step shows in its name."""
