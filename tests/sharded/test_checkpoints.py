@@ -1,5 +1,6 @@
 """Both kinds of checkpoint hold the voted state, resume to the bit, and serve another number of shards."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -7,6 +8,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 
+import fsspec
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -25,6 +27,8 @@ from lightning_draco.state.slices import leaves_of
 from lightning_draco.state.verification import verify
 from lightning_draco.state.voted import digest_of
 from tests import ranks
+from tests.ec2.account import moto_environment
+from tests.ec2.conftest import endpoint  # noqa: F401
 from tests.sharded.models import STEPS, Plain, Sliced, Zero, fit, whole
 from tests.training import same_bits
 
@@ -260,6 +264,28 @@ def test_one_form_replaces_the_other_and_model_checkpoint_keeps_the_best_folders
     assert validated["val_loss"] == best
     assert draco_verify(list(map(str, kept := list((tmp_path / "kept").iterdir())))) == 0
     assert len(kept) == 2
+
+
+@pytest.mark.extra
+def test_a_folder_in_s3_is_replaced_verified_and_resumed_from(endpoint):  # noqa: F811
+    pytest.importorskip("s3fs")
+    path, options = "s3://slices/checkpoints/last.ckpt", {"save_distributed_checkpoint": True}
+
+    def run(rank):
+        for name in [name for name in os.environ if name.startswith("AWS_")]:
+            del os.environ[name]
+        os.environ.update(moto_environment(endpoint))
+        filesystem = fsspec.filesystem("s3", use_listings_cache=False)
+        if rank == 0:
+            filesystem.mkdir("slices", region_name=os.environ["AWS_DEFAULT_REGION"])
+        unbroken = fit(Sliced(noisy=True), Saving(path), **options)
+        resumed = fit(Sliced(noisy=True), ckpt_path=path, strict_resume=True, **options)
+        assert same_bits(resumed.state, unbroken.state)
+        return verify(path), filesystem.find("slices/checkpoints")
+
+    for verdict, keys in ranks.run(run, 6, timeout=300):
+        assert "in 5 pieces" in verdict
+        assert [key.rpartition("/")[0] for key in keys] == [path.removeprefix("s3://")] * 7
 
 
 class Averaging(pl.Callback):
