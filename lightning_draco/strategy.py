@@ -27,7 +27,7 @@ from lightning_draco.state import formats, receipts
 from lightning_draco.state.checkpoints import save_unvoted
 from lightning_draco.state.files import CheckpointFile
 from lightning_draco.state.folders import CheckpointFolder
-from lightning_draco.step import determinism, guards, sharded
+from lightning_draco.step import determinism, guards, meta, sharded
 from lightning_draco.step.announcement import announce
 from lightning_draco.views.numbered import NumberedStrategy
 
@@ -79,6 +79,7 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
 
     strategy_name = "draco"
     _launch_failed = False
+    _has_built_on_meta = False
     _timeout: timedelta
 
     @takes_ddp_keywords
@@ -198,18 +199,23 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
     @override
     @contextmanager
     def tensor_init_context(self, empty_init: bool | None = None) -> Iterator[None]:
-        if empty_init and self._settings.obstacle_to_sharding is None:
-            with self.precision_plugin.tensor_init_context(), fsdp.building_on_meta(otherwise=self.root_device):
+        may_shard = self._settings.obstacle_to_sharding is None
+        if empty_init and may_shard and fsdp.program_may_shard():
+            self._has_built_on_meta = True
+            with meta.building(), self.precision_plugin.tensor_init_context():
                 yield
         else:
-            with super().tensor_init_context(empty_init):
+            # A sharding class may yet be imported, whose untouched memory would pass for first weights.
+            with super().tensor_init_context(empty_init and not may_shard):
                 yield
 
     @override
     def setup(self, trainer: "Trainer") -> None:
         guards.check_module(trainer.lightning_module)
+        if self._has_built_on_meta:
+            meta.check_attributes(trainer.lightning_module)
         self._runtime.sharded.take_model()
-        guards.check_materialized(trainer.lightning_module)
+        meta.check_materialized(trainer.lightning_module)
         self._seed = self._runtime.seeds.settle_seed(self._restored_seed)
         self.accelerator.setup(trainer)
         if trainer.state.fn == "fit" and self._layer_sync:

@@ -35,6 +35,9 @@ class Classifier(pl.LightningModule):
         self.accuracy = MulticlassAccuracy(3)
         self.raw = raw
 
+    def configure_model(self) -> None:
+        """A module that has this hook is offered a mesh, where torch is new enough."""
+
     def training_step(self, batch: list[Tensor]) -> Tensor:
         inputs, labels = batch
         if self.raw:

@@ -1,8 +1,7 @@
 """The private parts of FSDP2, and of Lightning's support for it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from functools import partial
+from contextlib import AbstractContextManager, contextmanager, suppress
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
@@ -11,8 +10,9 @@ from torch import Tensor
 from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 from torch.distributed.fsdp import FSDPModule
 from torch.nn import Module
+from torchmetrics import Metric
 
-from lightning_draco.compat.dtensors import is_sliced
+from lightning_draco.compat.dtensors import is_sliced, local
 from lightning_draco.compat.namespaces import NAMESPACES, lookup
 from lightning_draco.compat.patches import Patches
 from lightning_draco.compat.torch_internals import is_in_backward
@@ -31,30 +31,14 @@ def configures_model(trainer: "Trainer") -> bool:
     return lookup(trainer, "utilities.model_helpers:is_overridden")("configure_model", trainer.lightning_module)
 
 
-@contextmanager
-def building_on_meta(otherwise: torch.device) -> Iterator[None]:
-    """Make tensors on the meta device, as ``ModelParallelStrategy`` does, unless the module can't shard itself.
+def program_may_shard() -> bool:
+    """Whether any ``LightningModule`` class has ``configure_model``: all that can be known before one is made."""
 
-    A script for DDP may load weights here, which the meta device would drop. Nothing says which kind of script it is
-    until its first ``LightningModule`` is made: one with no ``configure_model`` is built on ``otherwise``.
-    """
-    patches = Patches()
+    def overrides(kind: Any) -> bool:
+        below = kind.__subclasses__()
+        return any(each.configure_model is not kind.configure_model or overrides(each) for each in below)
 
-    def see_module(base: Any, original: Callable[..., None], module: Module, *args: Any, **kwargs: Any) -> None:
-        patches.undo()
-        if type(module).configure_model is base.configure_model and torch.empty(0).is_meta:  # type: ignore[attr-defined]
-            device.close()
-            device.enter_context(otherwise)
-        original(module, *args, **kwargs)
-
-    with ExitStack() as device:
-        device.enter_context(torch.device("meta"))
-        try:
-            for namespace in NAMESPACES:
-                patches.wrap(namespace.LightningModule, "__init__", partial(see_module, namespace.LightningModule))
-            yield
-        finally:
-            patches.undo()
+    return TAKES_OWN_COLLECTIVES and any(overrides(namespace.LightningModule) for namespace in NAMESPACES)
 
 
 def configure_inside(trainer: "Trainer", context: Callable[[], AbstractContextManager[None]], patches: Patches) -> None:
@@ -80,9 +64,22 @@ def is_in_step(trainer: "Trainer") -> bool:
 
 
 def materialize(trainer: "Trainer") -> None:
-    """Give a module that has tensors on the meta device memory and first values, as ``ModelParallelStrategy`` does."""
-    fill = lookup(trainer, "strategies.model_parallel:_materialize_distributed_module")
-    fill(trainer.lightning_module, trainer.strategy.root_device)
+    """Give a module's tensors on the meta device memory and first values, as ``ModelParallelStrategy`` does.
+
+    That resets the other tensors too, such as a pretrained layer's, so they get their values back.
+    """
+    module = trainer.lightning_module
+
+    def tensors() -> Iterator[tuple[str, Tensor]]:
+        return chain(module.named_parameters(remove_duplicate=False), module.named_buffers(remove_duplicate=False))
+
+    if not any(each.is_meta for _, each in tensors()):
+        return
+    kept = {name: local(each).detach() for name, each in tensors() if not each.is_meta}
+    lookup(trainer, "strategies.model_parallel:_materialize_distributed_module")(module, trainer.strategy.root_device)
+    for name, each in tensors():
+        if name in kept:
+            local(each).detach().copy_(kept.pop(name))
 
 
 @contextmanager
@@ -92,8 +89,7 @@ def leaving_slices_in_place(strategy: Any) -> Iterator[None]:
     For a model that is still on the meta device it would raise, and so hide the error that ended the run.
     """
     module, patches = strategy.lightning_module, Patches()
-    tensors = () if module is None else chain(module.parameters(), module.buffers())
-    if not any(is_sliced(each) or each.is_meta for each in tensors):
+    if module is None or not any(is_sliced(each) or each.is_meta for each in _moved_with(module)):
         yield
         return
     patches.set(module, "cpu", lambda: None)
@@ -103,6 +99,12 @@ def leaving_slices_in_place(strategy: Any) -> Iterator[None]:
     finally:
         strategy.optimizers = optimizers
         patches.undo()
+
+
+def _moved_with(module: Module) -> Iterator[Tensor]:
+    yield from chain(module.parameters(), module.buffers())
+    for metric in (each for each in module.modules() if isinstance(each, Metric)):
+        yield from (state for state in metric.metric_state.values() if isinstance(state, Tensor))
 
 
 class _Collective:

@@ -8,6 +8,7 @@ from lightning_draco.compat import loggers
 from lightning_draco.protocol.attendance import Attendance
 from lightning_draco.protocol.roster import Roster
 from lightning_draco.state.checkpoints import Checkpoints
+from lightning_draco.step.guards import obstacles_to_repeating
 
 if TYPE_CHECKING:
     from pytorch_lightning import Trainer
@@ -58,7 +59,7 @@ class Lead:
         layout, attendance = self._attendance.layout, self._attendance
         present, quorum = attendance.lanes_present, layout.groups[0].quorum
         domains = layout.count_domains(attendance.present(range(layout.world_size)))
-        if present == quorum and domains >= layout.groups[0].full_size:
+        if present == quorum and domains >= layout.groups[0].full_size and not obstacles_to_repeating(self._trainer):
             left = "A wrong gradient is now computed again on other ranks. One more loss stops the job."
         elif present == quorum:
             left = "A wrong value is still caught, but it now stops the job, and so does one more loss."

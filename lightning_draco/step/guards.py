@@ -1,6 +1,5 @@
 """Features that would carry a gradient around the code, refused before they can train a wrong model."""
 
-from itertools import chain
 from typing import TYPE_CHECKING
 
 import torch
@@ -21,17 +20,6 @@ def check_module(module: torch.nn.Module) -> None:
             "The model has lazy layers without weights yet. Run one forward pass on a dummy batch in `setup()` or"
             " before `fit`, as for DDP."
         )
-
-
-def check_materialized(module: torch.nn.Module) -> None:
-    """Refuse a model that is still on the meta device. Only a sharded one is given memory and first values."""
-    for name, tensor in chain(module.named_parameters(), module.named_buffers()):
-        if tensor.is_meta:
-            raise ValueError(
-                f'`{name}` is on the meta device, and nothing has sharded the model. Under `view="ddp"`,'
-                " `init_module(empty_init=True)` builds there whatever `configure_model` could shard: pass"
-                " `empty_init=False`, or build the model on a real device."
-            )
 
 
 def obstacles_to_repeating(trainer: "Trainer") -> list[str]:

@@ -72,7 +72,7 @@ class Sharded:
         """Watch ``configure_model``, and give it ``self.device_mesh`` if the job can be sharded."""
         if fsdp.configures_model(self.trainer):
             fsdp.configure_inside(self.trainer, self._configuring, self.patches)
-            if self._obstacle is None:
+            if self._obstacle is None and fsdp.TAKES_OWN_COLLECTIVES:
                 fsdp.offer_mesh(self.trainer, self.layout.num_shards, self.patches)
 
     @contextmanager
@@ -91,7 +91,11 @@ class Sharded:
         except (TypeError, AttributeError) as error:
             names = (frame.f_code.co_names for frame, _ in traceback.walk_tb(error.__traceback__))
             if "NoneType" in str(error) and any("device_mesh" in each for each in names):
-                self._require_possible("`configure_model` reads `self.device_mesh`", error)
+                self._require_fsdp("`configure_model` reads `self.device_mesh`", error)
+            raise
+        except KeyError as error:
+            if any(isinstance(each, ShardGroup) for each in error.args):  # an old torch can't make a mesh of it
+                self._require_fsdp("`configure_model` makes a mesh", error)
             raise
         except RuntimeError as error:
             if "bigger than default world size" not in str(error):
@@ -157,9 +161,7 @@ class Sharded:
             raise ValueError(f"DeepSpeed sends weights and gradients past the vote. {_USE_FSDP2}")
 
     def _take_fsdp(self) -> None:
-        votes = self._require_possible("The model is sharded")
-        if not fsdp.TAKES_OWN_COLLECTIVES:
-            raise ValueError(f"A sharded model needs torch 2.9 or later, and this is {torch.__version__}. Upgrade it.")
+        votes = self._require_fsdp("The model is sharded")
         for mesh in {*self.fsdp.meshes(), *(each.device_mesh for each in self.fsdp.parameters())}:  # type: ignore[attr-defined]
             self._check_mesh(mesh)
 
@@ -197,6 +199,12 @@ class Sharded:
     def _is_lane(self, group: torch.distributed.ProcessGroup) -> bool:
         is_voted = isinstance(group, ShardGroup) or len(self.layout.lanes) == 1
         return is_voted and (group.size(), group.rank()) == (self.layout.num_shards, self.shard)
+
+    def _require_fsdp(self, deed: str, cause: Exception | None = None) -> SliceVotes:
+        votes = self._require_possible(deed, cause)
+        if not fsdp.TAKES_OWN_COLLECTIVES:
+            raise ValueError(f"{deed}, which takes torch 2.9 or later. Upgrade from {torch.__version__}.") from cause
+        return votes
 
     def _require_possible(self, deed: str, cause: Exception | None = None) -> SliceVotes:
         if (obstacle := self._obstacle) is not None or self.votes is None:

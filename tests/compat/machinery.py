@@ -28,6 +28,7 @@ class Contract:
         lookups: The paths that the file gives to ``lookup``.
         reads: The private names that the file reads or calls.
         package: Whose promise it is, if not Lightning's.
+        applies: False where the package refuses the feature for the installed versions.
     """
 
     check: Callable
@@ -38,6 +39,7 @@ class Contract:
     lookups: tuple = ()
     reads: tuple = ()
     package: str | None = None
+    applies: bool = True
 
     def verdict(self, stock):
         """``None`` if the contract holds, or else the message."""

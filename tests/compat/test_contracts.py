@@ -13,5 +13,7 @@ def verdicts(request):
 
 @pytest.mark.parametrize("name", machinery.CONTRACTS)
 def test_contract(verdicts, name):
+    if not machinery.CONTRACTS[name].applies:
+        pytest.skip("The feature is refused with the installed versions.")
     if verdicts[name] is not None:
         pytest.fail(verdicts[name], pytrace=False)

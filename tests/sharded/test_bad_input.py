@@ -2,15 +2,18 @@
 
 import functools
 import re
+import sys
 
 import pytest
 import torch
 import torch.distributed as dist
+from pytorch_lightning import Trainer
 from torch.distributed import checkpoint
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import distribute_module
+from torchmetrics import MeanMetric
 
 from lightning_draco import Adversary, DracoStrategy
 from tests import ranks
@@ -39,7 +42,14 @@ def with_deepspeed(self):
 
 def empty(trainer):
     with trainer.init_module(empty_init=True):
-        return configured(lambda self: None)
+        return Plain()
+
+
+def with_empty_attribute(make, trainer):
+    model = Plain()
+    with trainer.init_module(empty_init=True):
+        model.extra = make()
+    return model
 
 
 def seeded_by_process(self):
@@ -68,6 +78,8 @@ CASES = {
     ),
     "overlap": (lambda: optimized(overlap_with_ddp=lambda: True), {}, "overlap_with_ddp=False"),
     "meta and whole": (lambda: empty, {}, "empty_init=False"),
+    "meta attribute": (lambda: functools.partial(with_empty_attribute, lambda: [torch.ones(3)]), {}, "`extra.0` is on"),
+    "meta metric": (lambda: functools.partial(with_empty_attribute, MeanMetric), {}, "empty_init=False"),
     "unlike lanes": (lambda: configured(seeded_by_process), {}, "Each lane must build the same model"),
 }
 
@@ -90,6 +102,13 @@ def refusals():
 def test_it_is_refused_with_the_way_out(name):
     for errors in refusals():
         assert re.match(f"(Value|Draco)Error: .*{CASES[name][2]}", errors[name])
+
+
+@pytest.mark.skipif(sys.version_info < (3, 11), reason="The note is a warning there.")
+def test_a_script_that_needs_values_on_the_meta_device_is_shown_the_way():
+    trainer = Trainer(strategy="draco_ddp", accelerator="cpu", devices=3, logger=False)
+    with pytest.raises(NotImplementedError, match="empty_init=False"), trainer.init_module(empty_init=True):
+        Plain().cpu()
 
 
 def test_a_mesh_from_before_the_fit_counts_processes():

@@ -85,6 +85,7 @@ def test_a_lane_comes_back_and_the_job_has_the_unbroken_bits(kind, size, mishaps
 def test_a_lie_while_a_lane_is_absent_stops_the_job():
     mishaps, liar = [Mishap("kill", 2, "step", 0, returns=False, batch=1)], Adversary(ranks=[1], start_step=3)
     outcomes = ranks.launch(lambda rank: project(Sliced, mishaps, rank, liar), 6)
+    assert "A wrong value is still caught, but it now stops the job" in outcomes[0].output
     for rank in (0, 1, 3, 4):
         assert "Of 3 lanes, 1 is absent" in outcomes[rank].error
         assert "A sharded job can't compute it again" in outcomes[rank].error

@@ -2,6 +2,8 @@
 
 import functools
 import os
+import subprocess
+import sys
 
 import pytest
 import pytorch_lightning as pl
@@ -174,34 +176,51 @@ def test_a_model_is_built_on_the_meta_device_or_unseeded_and_each_rank_holds_its
     assert (weight[:8] - weight[8:]).abs().mean() > 0.1, "The shards drew the same numbers."
 
 
-@pytest.mark.parametrize("namespace", ["pytorch_lightning", "lightning.pytorch"])
-def test_an_empty_module_that_cannot_shard_itself_takes_a_checkpoint_as_under_ddp(namespace, tmp_path):
-    lightning = pytest.importorskip(namespace)
+@pytest.mark.slow
+def test_real_layers_beside_empty_ones_keep_their_values_and_an_empty_attribute_is_warned_of():
+    def mixed(trainer):
+        with trainer.init_module(empty_init=True):
+            model = Sliced()
+            model.prior = torch.ones(3)
+        model.net[1] = Plain().net[1].requires_grad_(False)
+        torch.seed()
+        model.net[3] = nn.Linear(2, 3)
+        return model
 
-    class Loaded(lightning.LightningModule):
-        def __init__(self, width):
-            super().__init__()
-            self.save_hyperparameters()
-            self.layer = nn.Linear(width, 1)
+    for outcome in ranks.launch(lambda _: fit(mixed, trainer={"max_steps": 1}), 6):
+        assert outcome.value.events == []
+        assert outcome.value.state["net.1.0.weight"].equal(Plain().net[1][0].weight)
+        assert any("`prior` is on the meta device" in text for text in outcome.warnings)
 
-    class Sharding(Loaded):
-        def configure_model(self):
-            self.part = Loaded(2)
 
-    state, original = Loaded(3).state_dict(), lightning.LightningModule.__init__
-    torch.save({"state_dict": state, "pytorch-lightning_version": lightning.__version__}, tmp_path / "a.ckpt")
-    trainer = lightning.Trainer(strategy="draco_ddp", accelerator="cpu", devices=3, precision="64-true", logger=False)
-    with trainer.init_module(empty_init=True):
-        loaded = Loaded.load_from_checkpoint(tmp_path / "a.ckpt", width=3)
-    assert same_bits(loaded.state_dict(), {name: each.double() for name, each in state.items()})
-    assert loaded.hparams == {"width": 3}
-    with trainer.init_module(empty_init=True):
-        (sharding := Sharding(3)).configure_model()
-    assert all(each.is_meta for each in sharding.parameters())
-    with trainer.init_module(empty_init=True):
-        pass
-    assert lightning.LightningModule.__init__ is original
-    assert not torch.empty(0).is_meta
+# In a program of its own, since the tests define classes that shard.
+EMPTY = """
+import torch, lightning_draco, pytorch_lightning as pl
+
+class Model(pl.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.layer = torch.nn.Linear(3, 1)
+
+state = Model().state_dict()
+torch.save({"state_dict": state, "pytorch-lightning_version": pl.__version__}, "a.ckpt")
+trainer = pl.Trainer(strategy="draco_ddp", accelerator="cpu", devices=3, logger=False)
+with trainer.init_module(empty_init=True):
+    assert Model.load_from_checkpoint("a.ckpt").layer.weight.equal(state["layer.weight"])
+
+class Sharding:
+    def configure_model(self): ...
+
+class Sharded(Sharding, Model): ...
+
+with trainer.init_module(empty_init=True):
+    assert Sharded().layer.weight.is_meta
+"""
+
+
+@pytest.mark.slow
+def test_only_a_program_that_can_shard_builds_an_empty_model_on_the_meta_device(tmp_path):
+    subprocess.run([sys.executable, "-c", EMPTY], cwd=tmp_path, check=True, timeout=100)
 
 
 @pytest.mark.extra

@@ -47,21 +47,6 @@ def mesh_and_meta_device(stock):
     same("how often the module was moved", move.call_count, 0)
 
 
-@contract("compat/fsdp.py", unspied=("LightningModule.__init__",))
-def building(stock):
-    """A module's layers are made after `LightningModule.__init__`, from where the default device can be changed."""
-
-    class Built(stock.find("core.module:LightningModule")):
-        def __init__(self):
-            super().__init__()
-            self.layer = nn.Linear(1, 1)
-
-    for hooks in ({}, {"configure_model": lambda self: None}):
-        with fsdp.building_on_meta(otherwise=torch.device("cpu")):
-            module = type("Hooked", (Built,), hooks)()
-        same("whether the layer is on the meta device", module.layer.weight.is_meta, bool(hooks))
-
-
 @contract("compat/fsdp.py", unspied=("precision_plugin.module_init_context",), reads=("_current_fx_name",))
 def configuring(stock):
     """`configure_model` alone runs in the precision plugin's `module_init_context`, and a step shows in its name."""
@@ -91,6 +76,7 @@ def configuring(stock):
     unspied=("group._all_gather_comm", "group._reduce_scatter_comm", "group.force_sum_reduction_for_comms"),
     reads=("_get_fsdp_state", "_fsdp_param_groups", "_fsdp_param_group", "_unsharded_param"),
     package="torch",
+    applies=fsdp.TAKES_OWN_COLLECTIVES,
 )
 def groups_of_parameters(stock):
     """Each group holds its parameters in both forms, and the collectives that the module's public methods set."""
@@ -111,6 +97,7 @@ def groups_of_parameters(stock):
     "compat/fsdp.py",
     reads=("_training_state", "_modules_to_run_forward", "_state_ctx", "_all_gather_result", "_post_forward_indices"),
     package="torch",
+    applies=fsdp.TAKES_OWN_COLLECTIVES,
 )
 def passes_that_were_cut_short(stock):
     """These are all that FSDP2 remembers of a pass."""
@@ -131,7 +118,7 @@ def passes_that_were_cut_short(stock):
             same("the next gradients", [dtensors.local(each.grad).tolist() for each in model.parameters()], expected)
 
 
-@contract("compat/dtensors.py", reads=("_local_tensor",), package="torch")
+@contract("compat/dtensors.py", reads=("_local_tensor",), package="torch", applies=fsdp.TAKES_OWN_COLLECTIVES)
 def slices(stock):
     """A `DTensor` keeps its slice in `_local_tensor`, and FSDP2 gathers from that same memory."""
     with process_group():
