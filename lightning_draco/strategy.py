@@ -79,7 +79,6 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
 
     strategy_name = "draco"
     _launch_failed = False
-    _has_built_on_meta = False
     _timeout: timedelta
 
     @takes_ddp_keywords
@@ -201,7 +200,6 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
     def tensor_init_context(self, empty_init: bool | None = None) -> Iterator[None]:
         may_shard = self._settings.obstacle_to_sharding is None
         if empty_init and may_shard and fsdp.program_may_shard():
-            self._has_built_on_meta = True
             with meta.building(), self.precision_plugin.tensor_init_context():
                 yield
         else:
@@ -212,8 +210,6 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
     @override
     def setup(self, trainer: "Trainer") -> None:
         guards.check_module(trainer.lightning_module)
-        if self._has_built_on_meta:
-            meta.check_attributes(trainer.lightning_module)
         self._runtime.sharded.take_model()
         meta.check_materialized(trainer.lightning_module)
         self._seed = self._runtime.seeds.settle_seed(self._restored_seed)

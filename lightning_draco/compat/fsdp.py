@@ -12,7 +12,7 @@ from torch.distributed.fsdp import FSDPModule
 from torch.nn import Module
 from torchmetrics import Metric
 
-from lightning_draco.compat.dtensors import is_sliced, local
+from lightning_draco.compat.dtensors import is_sliced
 from lightning_draco.compat.namespaces import NAMESPACES, lookup
 from lightning_draco.compat.patches import Patches
 from lightning_draco.compat.torch_internals import is_in_backward
@@ -63,23 +63,9 @@ def is_in_step(trainer: "Trainer") -> bool:
     return is_in_backward() or trainer.lightning_module._current_fx_name in _STEPS
 
 
-def materialize(trainer: "Trainer") -> None:
-    """Give a module's tensors on the meta device memory and first values, as ``ModelParallelStrategy`` does.
-
-    That resets the other tensors too, such as a pretrained layer's, so they get their values back.
-    """
-    module = trainer.lightning_module
-
-    def tensors() -> Iterator[tuple[str, Tensor]]:
-        return chain(module.named_parameters(remove_duplicate=False), module.named_buffers(remove_duplicate=False))
-
-    if not any(each.is_meta for _, each in tensors()):
-        return
-    kept = {name: local(each).detach() for name, each in tensors() if not each.is_meta}
-    lookup(trainer, "strategies.model_parallel:_materialize_distributed_module")(module, trainer.strategy.root_device)
-    for name, each in tensors():
-        if name in kept:
-            local(each).detach().copy_(kept.pop(name))
+def give_memory(module: Module, device: torch.device) -> None:
+    """Like ``to_empty``, but for the tensors on the meta device alone. Others, a metric's too, keep their values."""
+    module._apply(lambda each: torch.empty_like(each, device=device) if each.is_meta else each.to(device))
 
 
 @contextmanager

@@ -25,6 +25,7 @@ from lightning_draco.reducers.slices import SliceVotes
 from lightning_draco.settings import Settings
 from lightning_draco.state.auditor import Auditor
 from lightning_draco.state.files import has_stock_files
+from lightning_draco.step import meta
 from lightning_draco.views.group import ShardGroup
 
 if TYPE_CHECKING:
@@ -120,6 +121,8 @@ class Sharded:
                 raise ValueError(
                     f"`{name}` is a `DTensor` that FSDP2 doesn't manage, so no vote covers it. {_USE_FSDP2}"
                 )
+        if self.settings.obstacle_to_sharding is None and fsdp.program_may_shard():
+            meta.check_attributes(module, is_sharded=bool(self.fsdp))
         if self.fsdp:
             self._take_fsdp()
 
@@ -174,7 +177,7 @@ class Sharded:
         # On a GPU, torch gives each slice its own random numbers. On the CPU all shards would draw the same ones.
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(derive_seed(int(torch.randint(1 << 62, (), device="cpu")), self.shard))
-            fsdp.materialize(self.trainer)
+            meta.materialize(self.trainer.lightning_module, self.trainer.strategy.root_device)
 
     def _check_mesh(self, mesh: DeviceMesh) -> None:
         if mesh.ndim != 1:

@@ -3,6 +3,7 @@
 import functools
 import re
 import sys
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -45,11 +46,14 @@ def empty(trainer):
         return Plain()
 
 
-def with_empty_attribute(make, trainer):
-    model = Plain()
-    with trainer.init_module(empty_init=True):
-        model.extra = make()
-    return model
+def beside(kind, make):
+    def build():
+        model = kind()
+        with torch.device("meta"):
+            model.extra = make()
+        return model
+
+    return build
 
 
 def seeded_by_process(self):
@@ -78,8 +82,9 @@ CASES = {
     ),
     "overlap": (lambda: optimized(overlap_with_ddp=lambda: True), {}, "overlap_with_ddp=False"),
     "meta and whole": (lambda: empty, {}, "empty_init=False"),
-    "meta attribute": (lambda: functools.partial(with_empty_attribute, lambda: [torch.ones(3)]), {}, "`extra.0` is on"),
-    "meta metric": (lambda: functools.partial(with_empty_attribute, MeanMetric), {}, "empty_init=False"),
+    "meta attribute": (beside(Plain, lambda: SimpleNamespace(priors=[torch.ones(3)])), {}, "`module.extra.priors`"),
+    "meta metric": (beside(Plain, MeanMetric), {}, "`module.extra`.*empty_init=False"),
+    "meta metric, sharded": (beside(Sliced, MeanMetric), {}, "Make `module.extra` in `configure_model`"),
     "unlike lanes": (lambda: configured(seeded_by_process), {}, "Each lane must build the same model"),
 }
 

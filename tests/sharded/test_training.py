@@ -13,6 +13,7 @@ from torch import nn
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.utils.data import DataLoader
+from torchmetrics import MaxMetric
 
 from lightning_draco import Adversary, DracoStrategy
 from lightning_draco.compat.dtensors import local
@@ -177,20 +178,31 @@ def test_a_model_is_built_on_the_meta_device_or_unseeded_and_each_rank_holds_its
 
 
 @pytest.mark.slow
-def test_real_layers_beside_empty_ones_keep_their_values_and_an_empty_attribute_is_warned_of():
+def test_real_layers_and_metrics_beside_empty_layers_keep_their_values():
+    class Measuring(Sliced):
+        def validation_step(self, batch, batch_idx):
+            self.highest.update(-3.0)
+            self.log("highest", self.highest)
+
     def mixed(trainer):
         with trainer.init_module(empty_init=True):
-            model = Sliced()
-            model.prior = torch.ones(3)
-        model.net[1] = Plain().net[1].requires_grad_(False)
+            model = Measuring()
+            model.prior, model.scales = torch.ones(3), nn.ParameterList([torch.ones(1)])
+            model.tied = nn.Sequential(nn.Linear(2, 2), nn.Linear(2, 2))
+            model.tied[1].weight = model.tied[0].weight
+        model.scales.requires_grad_(False)
+        model.net[1], model.highest = Plain().net[1].requires_grad_(False), MaxMetric()
         torch.seed()
         model.net[3] = nn.Linear(2, 3)
         return model
 
-    for outcome in ranks.launch(lambda _: fit(mixed, trainer={"max_steps": 1}), 6):
-        assert outcome.value.events == []
-        assert outcome.value.state["net.1.0.weight"].equal(Plain().net[1][0].weight)
-        assert any("`prior` is on the meta device" in text for text in outcome.warnings)
+    for outcome in ranks.launch(lambda _: fit(mixed, trainer={"max_epochs": 1}), 6):
+        trained, warned = outcome.value, "\n".join(outcome.warnings)
+        assert (trained.events, trained.metrics["highest"]) == ([], -3)
+        assert trained.state["net.1.0.weight"].equal(Plain().net[1][0].weight)
+        assert trained.state["tied.0.weight"].equal(trained.state["tied.1.weight"])
+        assert "If the model uses `module.prior`," in warned
+        assert "`ParameterList` came from the meta device" in warned
 
 
 # In a program of its own, since the tests define classes that shard.

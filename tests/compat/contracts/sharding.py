@@ -27,11 +27,12 @@ def sharded_model():
 @contract(
     "compat/fsdp.py",
     unspied=("module._device_mesh", "module.cpu"),
-    lookups=("utilities.model_helpers:is_overridden", "strategies.model_parallel:_materialize_distributed_module"),
+    lookups=("utilities.model_helpers:is_overridden",),
+    reads=("_apply",),
 )
 def mesh_and_meta_device(stock):
-    """`device_mesh` gives `_device_mesh`, `_materialize_distributed_module` resets the layers that were on the meta
-    device, and a strategy's teardown moves the module by its `cpu`."""
+    """`device_mesh` gives `_device_mesh`, `_apply` reaches the layers on the meta device, and a strategy's teardown
+    moves the module by its `cpu`."""
     run, patches = stock.run(hooks={"configure_model": lambda self: None}, max_epochs=1), Patches()
     run.do("fit")
     with process_group():
@@ -39,8 +40,8 @@ def mesh_and_meta_device(stock):
         same("the mesh's names", run.module.device_mesh.mesh_dim_names, ("data_parallel", "tensor_parallel"))
         patches.undo()
     run.module.layer = nn.LayerNorm(2, device="meta")
-    fsdp.materialize(run.trainer)
-    same("the weight of a reset layer", run.module.layer.weight.tolist(), [1, 1])
+    fsdp.give_memory(run.module, torch.device("cpu"))
+    same("whether the layer is still empty", run.module.layer.weight.is_meta, False)
     run.module.layer.to("meta")
     with mock.patch.object(run.module, "_apply") as move, fsdp.leaving_slices_in_place(run.trainer.strategy):
         run.trainer.strategy.teardown()
