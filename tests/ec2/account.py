@@ -8,6 +8,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+import fsspec
 import pytest
 
 from lightning_draco.cli.ec2 import aws as aws_module
@@ -33,6 +34,14 @@ def moto_environment(endpoint: str) -> dict[str, str]:
         "BOTO_CONFIG": os.devnull,
         "no_proxy": "*",
     }
+
+
+def s3_of_moto(endpoint: str) -> Any:
+    """Point this process at moto for good, and return its file system. Call it inside a rank."""
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        del os.environ[name]
+    os.environ.update(moto_environment(endpoint))
+    return fsspec.filesystem("s3", use_listings_cache=False)
 
 
 def refusal(code: str, message: str = "as scripted") -> Exception:

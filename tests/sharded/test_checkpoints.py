@@ -8,7 +8,6 @@ from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 
-import fsspec
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -27,7 +26,7 @@ from lightning_draco.state.slices import leaves_of
 from lightning_draco.state.verification import verify
 from lightning_draco.state.voted import digest_of
 from tests import ranks
-from tests.ec2.account import moto_environment
+from tests.ec2.account import s3_of_moto
 from tests.ec2.conftest import endpoint  # noqa: F401
 from tests.sharded.models import STEPS, Plain, Sliced, Zero, fit, whole
 from tests.training import same_bits
@@ -272,10 +271,7 @@ def test_a_folder_in_s3_is_replaced_verified_and_resumed_from(endpoint):  # noqa
     path, options = "s3://slices/checkpoints/last.ckpt", {"save_distributed_checkpoint": True}
 
     def run(rank):
-        for name in [name for name in os.environ if name.startswith("AWS_")]:
-            del os.environ[name]
-        os.environ.update(moto_environment(endpoint))
-        filesystem = fsspec.filesystem("s3", use_listings_cache=False)
+        filesystem = s3_of_moto(endpoint)
         if rank == 0:
             filesystem.mkdir("slices", region_name=os.environ["AWS_DEFAULT_REGION"])
         unbroken = fit(Sliced(noisy=True), Saving(path), **options)

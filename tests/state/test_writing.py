@@ -21,7 +21,7 @@ from lightning_draco import DracoError, DracoStrategy
 from lightning_draco.cli.verify import main
 from lightning_draco.state.checkpoints import save_unvoted
 from lightning_draco.state.files import CheckpointFile
-from tests.ec2.account import moto_environment
+from tests.ec2.account import s3_of_moto
 from tests.ec2.conftest import endpoint  # noqa: F401
 from tests.ranks import run
 from tests.state.support import Scheduled, fit, flip
@@ -169,10 +169,7 @@ def test_a_file_in_s3_is_read_back_and_has_receipts(endpoint):  # noqa: F811
     closed = {"Effect": "Deny", "Principal": "*", "Action": "s3:PutObject", "Resource": "arn:aws:s3:::runs/b/.draco*"}
 
     def scenario(rank):
-        for name in [name for name in os.environ if name.startswith("AWS_")]:
-            del os.environ[name]
-        os.environ.update(moto_environment(endpoint))
-        filesystem = fsspec.filesystem("s3", use_listings_cache=False)
+        filesystem = s3_of_moto(endpoint)
         if rank == 0:
             filesystem.mkdir("runs", region_name=os.environ["AWS_DEFAULT_REGION"])
             filesystem.call_s3("put_bucket_policy", Bucket="runs", Policy=json.dumps({"Statement": [closed]}))
