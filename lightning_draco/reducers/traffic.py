@@ -26,7 +26,7 @@ class Traffic:
     """FSDP2's collectives, with a record of what this rank has received and what it has put in.
 
     Args:
-        lane: This rank's, unless there is only one shard. FSDP2 then runs no collective.
+        lane: This rank's, unless there is only one shard. Some versions of FSDP2 then still ask for its collectives.
     """
 
     def __init__(
@@ -64,8 +64,9 @@ class Traffic:
     def gather(self, whole: Tensor, own: Tensor) -> None:
         """Fill ``whole`` with each shard's ``own``."""
         rows = whole.view(self._num_shards, -1)
-        if self._presence.attendance.is_apart:
-            rows.copy_(own.clone())  # all that a rank computes on its way back is replaced
+        # All that a rank computes on its way back is replaced.
+        if self._num_shards == 1 or self._presence.attendance.is_apart:
+            rows.copy_(own.clone())
             return
 
         def work(lane: TorchLane) -> None:
@@ -80,6 +81,9 @@ class Traffic:
 
     def add_up(self, own: Tensor, whole: Tensor) -> None:
         """Fill ``own`` with this shard's slice of the sum of all shards' ``whole``, which is used up."""
+        if self._num_shards == 1:
+            own.copy_(whole)
+            return
         if self._presence.attendance.is_apart:
             own.zero_()
             return
