@@ -71,6 +71,7 @@ class Training:
         """Run ``training_step`` for every shard of this rank, and return its own shard's result."""
         is_manual = not self._trainer.lightning_module.automatic_optimization
         self._batch = batch
+        self._has_averaged &= is_manual  # an earlier step may have ended before its optimizer
 
         def forward(given: Any) -> Any:
             return training_step(given, *args)
@@ -115,15 +116,10 @@ class Training:
             if is_manual and searches:
                 self._streams.own(f"closure {number}")
             loss = closure()
-            if self._averaging.has_unvoted_slices:  # FSDP2 sums in every pass, also in one that only accumulates
+            if self._is_average_due(optimizer, is_manual):
                 self._average()
+            self._has_averaged = False
             if is_manual:
-                # The shards' gradients differ after `autograd.grad`, or a blocked backward pass.
-                parameters = (parameter for group in optimizer.param_groups for parameter in group["params"])
-                gradients = [parameter.grad for parameter in parameters if not is_sliced(parameter)]
-                if self._is_average_due() or not self._values.is_shared("optimizer step", gradients):
-                    self._average()
-                self._has_averaged = False
                 self._streams.shared(f"optimizer {number}")
             if searches and loss is not None:
                 # The line search must take the same turns on all ranks.
@@ -172,12 +168,20 @@ class Training:
         self._inputs.clear()
         self._record.clear()
 
-    def _is_average_due(self) -> bool:
-        """One shard always agrees with itself, so there only an average finds a rank whose gradient is wrong.
-
-        Among peers it costs what the comparison would. Through a server, a second one would send the gradient again.
-        """
-        return self._num_shards == 1 and (self._settings.server_reason is None or not self._has_averaged)
+    def _is_average_due(self, optimizer: Optimizer, is_manual: bool) -> bool:
+        """Whether the optimizer may be about to see gradients that no vote has."""
+        if self._averaging.has_unvoted_slices:  # FSDP2 sums in every pass, also in one that only accumulates
+            return True
+        # One shard may skip a step's last pass. And it always agrees with itself, so only an average finds a wrong
+        # rank. Among peers that costs what a comparison would. A server would be sent the gradient again.
+        is_repeated = is_manual and self._settings.server_reason is None
+        if self._num_shards == 1 and (is_repeated or not self._has_averaged):
+            return True
+        if not is_manual:
+            return False
+        # The shards' gradients differ after `autograd.grad`, or a blocked backward pass.
+        parameters = (parameter for group in optimizer.param_groups for parameter in group["params"])
+        return not self._values.is_shared("optimizer step", [each.grad for each in parameters if not is_sliced(each)])
 
     def _current_batch(self) -> Any:
         return internals.last_fetched(self._trainer) if isinstance(self._batch, Iterator) else self._batch
