@@ -256,6 +256,7 @@ class DracoStrategy(launcher.CarriesResults, NumberedStrategy):
     @override
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         self._runtime.auditor.sync_buffers()
+        self._runtime.sharded.check_gathered(batch_idx)
 
     @override
     def training_step(self, *args: Any) -> Any:

@@ -1,5 +1,6 @@
 """The private parts of FSDP2, and of Lightning's support for it."""
 
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from itertools import chain
@@ -15,6 +16,7 @@ from torchmetrics import Metric
 from lightning_draco.compat.dtensors import is_sliced
 from lightning_draco.compat.namespaces import NAMESPACES, lookup
 from lightning_draco.compat.patches import Patches
+from lightning_draco.compat.process_groups import PythonGroup
 from lightning_draco.compat.torch_internals import is_in_backward
 
 if TYPE_CHECKING:
@@ -56,6 +58,15 @@ def offer_mesh(trainer: "Trainer", num_shards: int, patches: Patches) -> None:
     """Give the module the mesh that ``ModelParallelStrategy`` would, over the lane."""
     kind, names = trainer.strategy.root_device.type, ("data_parallel", "tensor_parallel")
     patches.set(trainer.lightning_module, "_device_mesh", init_device_mesh(kind, (num_shards, 1), mesh_dim_names=names))
+
+
+def hold_group(mesh: DeviceMesh) -> None:
+    """Keep a mesh's group for as long as the mesh, which in torch 2.9 knows only its name.
+
+    ``DTensor`` caches meshes and takes equal ones for the same, so a later run's tensors end up with this one.
+    """
+    if isinstance(group := mesh.get_group(), PythonGroup):
+        weakref.finalize(mesh, lambda: group)  # an attribute would end up in the pickle of each slice
 
 
 def is_in_step(trainer: "Trainer") -> bool:

@@ -1,6 +1,7 @@
 """Finds out how a script shards its model and its optimizers, and leads their traffic through the lane and the vote."""
 
 import traceback
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from torch.distributed.fsdp import FullyShardedDataParallel
 from torch.optim import Optimizer
 
 from lightning_draco.compat import fsdp, zero
-from lightning_draco.compat.dtensors import is_sliced
+from lightning_draco.compat.dtensors import dim_of, is_sliced, local
 from lightning_draco.compat.notes import add_note
 from lightning_draco.compat.patches import Patches
 from lightning_draco.data.seeding import derive_seed
@@ -140,6 +141,24 @@ class Sharded:
                     ' `ZeroRedundancyOptimizer` with `overlap_with_ddp=False` under `strategy="draco_ddp"`.'
                 )
 
+    def check_gathered(self, batch_idx: int) -> None:
+        """Warn of gathered weights that differ from their slices. That reads them all, so it grows rare in an epoch."""
+        if batch_idx.bit_count() != 1 or not (slices := self.fsdp.gathered()):
+            return
+        for name, whole in self.trainer.lightning_module.named_parameters():
+            if whole in slices and type(whole) is torch.nn.Parameter and not self._holds(whole, slices[whole]):
+                warnings.warn(
+                    f"`{name}` is still gathered from a pass with no backward, and differs from its slices. Passes use"
+                    " the gathered copy, but checkpoints and audits don't, and validation drops it. Call `reshard()` on"
+                    " that sharded module after its forward pass.",
+                    stacklevel=2,
+                )
+                return
+
+    def _holds(self, whole: Tensor, sliced: Tensor) -> bool:
+        parts = whole.detach().chunk(self.layout.num_shards, dim_of(sliced) or 0)
+        return self.shard >= len(parts) or parts[self.shard].equal(local(sliced).to(whole))
+
     def end_evaluation_step(self) -> None:
         """FSDP2 would keep the root's gathered weights for the next pass, however wrong they are."""
         self.fsdp.reshard()
@@ -165,8 +184,10 @@ class Sharded:
 
     def _take_fsdp(self) -> None:
         votes = self._require_fsdp("The model is sharded")
-        for mesh in {*self.fsdp.meshes(), *(each.device_mesh for each in self.fsdp.parameters())}:  # type: ignore[attr-defined]
+        meshes = (*self.fsdp.meshes(), *(each.device_mesh for each in self.fsdp.parameters()))  # type: ignore[attr-defined]
+        for mesh in {id(each): each for each in meshes}.values():
             self._check_mesh(mesh)
+            fsdp.hold_group(mesh)
 
         def gather(whole: Tensor, own: Tensor) -> None:
             if not fsdp.is_in_step(self.trainer):
