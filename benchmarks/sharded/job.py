@@ -25,7 +25,7 @@ from pytorch_lightning.strategies import ModelParallelStrategy
 from torch.utils.data import DataLoader
 
 import lightning_draco
-from benchmarks.launch import JobFailed, bare_trainer, run_isolated
+from benchmarks.launch import JobFailed, bare_trainer, run_isolated, use_one_thread
 from benchmarks.sharded.model import LanguageModel, Shape
 
 LANES = 3
@@ -88,6 +88,7 @@ def _train(job: Job, index: int, ports: list[int], warmed_up: Barrier, folder: P
     number, rank = divmod(index, devices)
     # With `LOCAL_RANK` set, Lightning starts no processes of its own.
     os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(ports[number]), NODE_RANK="0", LOCAL_RANK=str(rank))
+    use_one_thread()  # remakes torch's thread pool after the fork, which a plain job's threads would race to
     if job.for_memory:
         # Left alone, glibc raises this threshold and keeps freed tensors, in amounts that differ from run to run.
         ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 64 * 1024)

@@ -53,6 +53,10 @@ class Background:
         self._executor: ThreadPoolExecutor | None = None
         self._failure: BaseException | None = None
         self._sources: set[torch.cuda.Stream] = set()
+        # After a fork, the first new thread to use torch remakes its thread pool. If ours and autograd's get there at
+        # once, the process aborts.
+        with ThreadPoolExecutor(1) as first:
+            first.submit(torch.get_num_threads)
 
     def note_stream(self, device: torch.device) -> None:
         """Something has been made in the current stream of ``device``, as a model with streams of its own may do."""

@@ -54,8 +54,6 @@ def find_rate_and_fit(trainer, model, data):
 
 def compiled(backend):
     def drive(trainer, model, data):
-        # After a fork torch remakes its thread pool at the first use, and aborts if two threads get there at once.
-        torch.set_num_threads(1)
         trainer.fit(torch.compile(model, backend=backend), data)
 
     return drive
