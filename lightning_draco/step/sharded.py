@@ -26,6 +26,7 @@ from lightning_draco.reducers.slices import SliceVotes
 from lightning_draco.settings import Settings
 from lightning_draco.state.auditor import Auditor
 from lightning_draco.state.files import has_stock_files
+from lightning_draco.state.slices import Cut
 from lightning_draco.step import meta
 from lightning_draco.views.group import ShardGroup
 
@@ -146,7 +147,10 @@ class Sharded:
         if batch_idx.bit_count() != 1 or not (slices := self.fsdp.gathered()):
             return
         for name, whole in self.trainer.lightning_module.named_parameters():
-            if whole in slices and type(whole) is torch.nn.Parameter and not self._holds(whole, slices[whole]):
+            if (sliced := slices.get(whole)) is None or type(whole) is not torch.nn.Parameter:
+                continue
+            cut, place = Cut(tuple(whole.shape), whole.dtype, dim_of(sliced)), (self.shard, self.layout.num_shards)
+            if cut.is_on(*place) and not cut.part(whole.detach(), *place).equal(local(sliced).to(whole)):
                 warnings.warn(
                     f"`{name}` is still gathered from a pass with no backward, and differs from its slices. Passes use"
                     " the gathered copy, but checkpoints and audits don't, and validation drops it. Call `reshard()` on"
@@ -154,10 +158,6 @@ class Sharded:
                     stacklevel=2,
                 )
                 return
-
-    def _holds(self, whole: Tensor, sliced: Tensor) -> bool:
-        parts = whole.detach().chunk(self.layout.num_shards, dim_of(sliced) or 0)
-        return self.shard >= len(parts) or parts[self.shard].equal(local(sliced).to(whole))
 
     def end_evaluation_step(self) -> None:
         """FSDP2 would keep the root's gathered weights for the next pass, however wrong they are."""
